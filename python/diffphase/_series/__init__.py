@@ -1,0 +1,1 @@
+"""Long series: one frame after another in constant memory, here or on a Dask cluster."""

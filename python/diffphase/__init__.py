@@ -1,5 +1,24 @@
 """Phase retrieval from intensity images that differ by a known change in the Fourier plane."""
 
 from ._errors import PhaseWarning, PluginError
+from ._grid import Grid
+from ._multiplier import Multiplier
+from ._sensors.detector import Detector
+from ._sensors.sensor import Sensor
+from ._shapes.check import check_shape
+from ._shapes.registry import available_shapes
+from ._shapes.shape import Shape
 
-__all__ = ["PhaseWarning", "PluginError"]
+__version__ = "0.1.0"
+
+__all__ = [
+    "Detector",
+    "Grid",
+    "Multiplier",
+    "PhaseWarning",
+    "PluginError",
+    "Sensor",
+    "Shape",
+    "available_shapes",
+    "check_shape",
+]

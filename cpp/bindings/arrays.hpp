@@ -1,0 +1,101 @@
+// NumPy arrays as the core takes them, and the loop over a batch.
+#pragma once
+
+#include <pybind11/complex.h>
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <optional>
+#include <string>
+
+#include "core/buffer.hpp"
+#include "core/frame_checks.hpp"
+#include "core/thread_pool.hpp"
+
+namespace diffphase::bindings {
+
+namespace py = pybind11;
+
+// Bound with exact(), so that NumPy never converts or copies behind the caller's back.
+template <class T>
+using Array = py::array_t<T, py::array::c_style>;
+template <class T>
+using OptionalArray = std::optional<Array<T>>;
+
+inline py::arg exact(const char* name) { return py::arg(name).noconvert(); }
+
+template <class T>
+std::string class_name(const char* stem) {
+  return stem + std::to_string(8 * sizeof(T));
+}
+
+template <class T>
+Extents extents_of(const Array<T>& array, size_t skipped_axes = 0) {
+  require(static_cast<size_t>(array.ndim()) > skipped_axes, "an array has too few axes");
+  return Extents(array.shape() + skipped_axes, array.shape() + array.ndim());
+}
+
+template <class T>
+const T* read(const Array<T>& array, size_t size) {
+  require(static_cast<size_t>(array.size()) == size, "an array has the wrong size");
+  return array.data();
+}
+
+template <class T>
+const T* read(const OptionalArray<T>& array, size_t size) {
+  return array ? read(*array, size) : nullptr;
+}
+
+template <class T>
+T* write(Array<T>& array, size_t size) {
+  read(array, size);
+  return array.mutable_data();
+}
+
+template <class T>
+size_t batch_size(const Array<T>& array, size_t item_size) {
+  return static_cast<size_t>(array.size()) / item_size;
+}
+
+// Runs `work` without the GIL; Ctrl-C reaches it at its next check_interrupt().
+template <class Work>
+auto released(const Work& work) {
+  const InterruptScope interruptible([] {
+    const py::gil_scoped_acquire gil;
+    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+  });
+  const py::gil_scoped_release no_gil;
+  return work();
+}
+
+// Calls item(index, threads for that item): threads share a batch, or else the one item.
+template <class Item>
+void run_batch(size_t count, size_t threads, const Item& item) {
+  released([&] {
+    if (count == 1) return item(0, threads);
+    run_tasks(count, threads, [&](size_t index) {
+      check_interrupt();
+      try {
+        item(index, 1);
+      } catch (const BadFrame& error) {
+        throw BadFrame("item " + std::to_string(index) + " of the batch: " + error.what());
+      }
+    });
+  });
+}
+
+// The same, keeping what each item returns.
+template <class Item>
+auto collect_batch(size_t count, size_t threads, const Item& item) {
+  std::vector<decltype(item(0, threads))> reports(count);
+  run_batch(count, threads, [&](size_t index, size_t inner) { reports[index] = item(index, inner); });
+  return reports;
+}
+
+void register_multipliers(py::module_& module);
+void register_model(py::module_& module);
+void register_fits(py::module_& module);
+void register_transport(py::module_& module);
+
+}  // namespace diffphase::bindings

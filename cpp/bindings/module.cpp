@@ -1,0 +1,9 @@
+#include "bindings/arrays.hpp"
+
+// NOLINTNEXTLINE: the macro's expansion is pybind11's.
+PYBIND11_MODULE(_core, module) {
+  using namespace diffphase::bindings;
+  module.doc() = "The compiled core of diffphase. Private: use the diffphase package.";
+  register_multipliers(module);
+  register_model(module);
+}

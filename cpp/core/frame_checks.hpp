@@ -1,0 +1,30 @@
+// The error for a frame that cannot be used, and the checks that raise it.
+#pragma once
+
+#include <cmath>
+#include <stdexcept>
+
+namespace diffphase {
+
+struct BadFrame : std::invalid_argument {
+  using std::invalid_argument::invalid_argument;
+};
+
+// One NaN or infinity anywhere spoils a sum, so checking the sum checks the frame.
+inline void require_finite(double total) {
+  if (!std::isfinite(total)) {
+    throw BadFrame(
+        "the input holds NaN or infinite values; replace them, or mark those pixels as bad");
+  }
+}
+
+inline void require_light(double total) {
+  require_finite(total);
+  if (total <= 0) {
+    throw BadFrame(
+        "the frame is dark: its pixels sum to zero or less; check the light source and the dark "
+        "subtraction (for a difference of two frames, pass difference=True)");
+  }
+}
+
+}  // namespace diffphase

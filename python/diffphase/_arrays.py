@@ -1,0 +1,88 @@
+"""Turning users' arrays into the contiguous, native arrays that the core takes."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def numeric(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Array:
+    """Return `values` as an array of numbers, without copying where it already is one."""
+    if type(values) is np.ndarray:
+        array = values
+    elif np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked values; fill them first, as with {name}.filled(0)")
+    else:
+        try:
+            array = np.asarray(values)
+        except ValueError:
+            raise ValueError(f"the parts of {name} differ in shape; give them one shape") from None
+    if array.dtype.kind not in ("biufc" if allow_complex else "biuf"):
+        wanted = "numbers" if allow_complex else "real numbers"
+        raise TypeError(f"{name} must hold {wanted}, not {array.dtype}")
+    return array
+
+
+def finite_array(
+    values: ArrayLike,
+    name: str,
+    shape: tuple[int, ...] | None = None,
+    *,
+    allow_complex: bool = False,
+) -> Array:
+    """Return a read-only float64 or complex128 copy, free of NaN and of exactly `shape`."""
+    array = numeric(values, name, allow_complex=allow_complex)
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, but {shape} is needed")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinite values; replace them")
+    copy = np.array(array, dtype=complex if array.dtype.kind == "c" else float, order="C")
+    copy.flags.writeable = False
+    return copy
+
+
+def batch_shape(array: Array, shape: tuple[int, ...], name: str) -> tuple[int, ...]:
+    """Return the axes of `array` that come before `shape`."""
+    if array.shape[-len(shape) :] != shape:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but its last axes must be {shape} "
+            "(NumPy's order: rows, then columns)"
+        )
+    return array.shape[: -len(shape)]
+
+
+def native(array: Array, dtype: np.dtype[Any]) -> Array:
+    """Return `array` itself if the core can read it, else a copy that it can."""
+    flags = array.flags
+    if array.dtype == dtype and flags.c_contiguous and flags.aligned:
+        return array
+    return np.array(array, dtype=dtype, order="C")
+
+
+def target(out: Array | None, shape: tuple[int, ...], dtype: np.dtype[Any], source: Array) -> Array:
+    """Return the array for the core to write: `out` if that is safe. Finish with `deliver`."""
+    if out is None:
+        return np.empty(shape, dtype)
+    if not isinstance(out, np.ndarray) or out.shape != shape or out.dtype.type is not dtype.type:
+        found = f"{out.dtype} {out.shape}" if isinstance(out, np.ndarray) else type(out).__name__
+        raise ValueError(f"out must be a {dtype} array of shape {shape}, not {found}")
+    flags = out.flags
+    if not flags.writeable:
+        raise ValueError("out is read-only; pass a writable array, or leave it out")
+    direct = flags.c_contiguous and flags.aligned and out.dtype.isnative
+    return out if direct and not np.may_share_memory(out, source) else np.empty(shape, dtype)
+
+
+def deliver(result: Array, out: Array | None) -> Array:
+    """Return `result`, moved into `out` if there is one."""
+    if out is None or out is result:
+        return result
+    out[...] = result
+    return out
+
+
+def complex_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the complex type of the same precision."""
+    return np.result_type(dtype, np.complex64)

@@ -1,0 +1,1 @@
+"""Fourier-type wavefront sensors: their description, their model and its inversion."""

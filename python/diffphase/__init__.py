@@ -1,6 +1,9 @@
 """Phase retrieval from intensity images that differ by a known change in the Fourier plane."""
 
 from ._errors import PhaseWarning, PluginError
+from ._files.images import read_images
+from ._files.sensor_reading import load_sensor
+from ._files.sensor_writing import save_sensor
 from ._grid import Grid
 from ._multiplier import Multiplier
 from ._sensors.detector import Detector
@@ -21,4 +24,7 @@ __all__ = [
     "Shape",
     "available_shapes",
     "check_shape",
+    "load_sensor",
+    "read_images",
+    "save_sensor",
 ]

@@ -1,8 +1,8 @@
 """Sends a planned solver to Dask workers so that each worker plans it once."""
 
+import os
 import pickle
 import threading
-import uuid
 from collections import OrderedDict
 from typing import Any
 
@@ -17,7 +17,7 @@ class Shipment:
     def __init__(self, solver: Any, token: str = "", pickled: bytes = b"") -> None:
         self._solver = solver
         self._pickled = pickled
-        self.token = token or uuid.uuid4().hex
+        self.token = token or os.urandom(16).hex()
 
     def unpack(self) -> Any:
         """The solver: the original in the sender's process, one shared copy in any other."""

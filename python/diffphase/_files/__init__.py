@@ -1,0 +1,1 @@
+"""Users' files: images in and out, sensor descriptions, and quantities with units."""

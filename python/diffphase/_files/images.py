@@ -1,0 +1,118 @@
+"""Images from files, for Python programs."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .._series.lazy import report
+from .collection import open_sources
+from .limits import DEFAULT_MAX_BYTES, check_bytes
+from .names import PathLike, Source, find_sources
+from .stack import Array, ReadOptions, Stack
+
+_CHUNK_BYTES = 32 * 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Images:
+    """Images and the scale that their files state. NumPy takes it for `data`."""
+
+    data: Any
+    """(..., ny, nx) in the files' number type: a NumPy array, or a Dask array if lazy."""
+    pixel_size: tuple[float, float] | None
+    """(dy, dx) in metres."""
+    z: tuple[float, ...] | None
+    """Metres from the focus for each plane; from the middle plane where the file names no focus."""
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.array(self.data, dtype=dtype, copy=copy)
+
+
+def read_images(
+    paths: PathLike | Sequence[PathLike],
+    *,
+    dataset: str | None = None,
+    channel: int | None = None,
+    planes_last: bool = False,
+    max_bytes: int = DEFAULT_MAX_BYTES,
+    lazy: bool = False,
+) -> Images:
+    """Reads TIFF, PNG, BMP, JPEG, FITS, NPY, NPZ, HDF5, MATLAB or MRC files as (..., ny, nx).
+
+    Args:
+        paths: a file, a folder, a pattern (taken in natural order), or a list of them.
+        dataset: the array to read, where a file holds several.
+        channel: the colour or channel to read, from 0, where they differ.
+        planes_last: the array is (ny, nx, planes). MATLAB files are always taken so.
+        max_bytes: the most that is loaded at once.
+        lazy: give a Dask array that reads on demand. Its workers must see the same paths.
+    """
+    sources = find_sources(paths)
+    options = ReadOptions(dataset, channel, planes_last, max_bytes)
+    with open_sources(sources, options) as stack:
+        data = _lazy_array(sources, options, stack) if lazy else stack.load(max_bytes)
+    planes = stack.shape[stack.axes.find("Z") if "Z" in stack.axes else -3] if stack.axes else 1
+    return Images(data, stack.metadata.pixel_size, stack.metadata.defocus(planes))
+
+
+def _lazy_array(sources: list[Source], options: ReadOptions, stack: Stack) -> Any:
+    import dask.array
+
+    sources = [Source(source.path.resolve(), source.dataset) for source in sources]
+    shape = stack.shape if stack.axes else (1, *stack.shape)
+    check_bytes(shape[1:], stack.dtype, options.max_bytes)
+    step = max(1, _CHUNK_BYTES // (math.prod(shape[1:]) * stack.dtype.itemsize))
+    starts = range(0, shape[0], step)
+    lengths = tuple(min(step, shape[0] - start) for start in starts)
+    # With a file for each entry, a chunk need not look at the other files' headers.
+    file_each = len(sources) == shape[0] > 1
+    name = f"read-images-{os.urandom(16).hex()}"
+    graph = {
+        (name, number, *(0,) * (len(shape) - 1)): (
+            _Chunk(
+                sources[start : start + length] if file_each else sources,
+                options,
+                0 if file_each else start,
+                (length, *shape[1:]),
+                stack.dtype,
+            ),
+        )
+        for number, (start, length) in enumerate(zip(starts, lengths, strict=True))
+    }
+    chunks = (lengths, *((size,) for size in shape[1:]))
+    array = dask.array.Array(graph, name, chunks, dtype=stack.dtype)
+    return array if stack.axes else array[0]
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    """Reads entries of the first axis. An unreadable image is dark, which every solver reports."""
+
+    sources: list[Source]
+    options: ReadOptions
+    start: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+    def __call__(self) -> Array:
+        chunk = np.zeros(self.shape, self.dtype)
+        first = self.start * math.prod(self.shape[1:-2])
+        try:
+            with open_sources(self.sources, self.options) as stack:
+                for index, image in enumerate(chunk.reshape(-1, *self.shape[-2:]), first):
+                    try:
+                        image[...] = stack.read(index)
+                    except ValueError as error:
+                        _report(error)
+        except ValueError as error:
+            _report(error)
+        return chunk
+
+
+def _report(error: ValueError) -> None:
+    report(f"{error}; zeros stand in its place")

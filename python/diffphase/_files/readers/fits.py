@@ -1,0 +1,81 @@
+"""FITS: in the primary unit or an extension, scaled, tile-compressed or gzipped."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
+
+from ..layout import stack_of
+from ..limits import check_bytes, check_complete, check_images
+from ..metadata import Metadata, length, pixel_pair
+from ..record import decode_record
+from ..stack import Array, ReadOptions, Stack, StoredArray, choose_array
+
+
+@contextmanager
+def _lenient() -> Iterator[None]:
+    """Instruments write all sorts of non-standard cards, none of which harms the pixels."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AstropyWarning)
+        yield
+
+
+def _step(header: Any, axis: int) -> float | None:
+    value = header.get(f"CDELT{axis}", header.get(f"CD{axis}_{axis}"))
+    return length(value, header.get(f"CUNIT{axis}")) or None
+
+
+def _metadata(header: Any, shape: tuple[int, ...]) -> Metadata:
+    decode_record(header.get("DPRECORD"))
+    step, z = _step(header, 3), None
+    origin = length(header.get("CRVAL3"), header.get("CUNIT3"))
+    if str(header.get("CTYPE3", "")).upper().startswith(("WAV", "AWAV", "LAMBDA")):
+        step = None
+    if step and origin is not None and len(shape) > 2 and shape[-3] <= 10_000:
+        first = 1 - float(header.get("CRPIX3", 1))
+        z = tuple(origin + (first + plane) * step for plane in range(shape[-3]))
+    pixel_size = pixel_pair(_step(header, 2), _step(header, 1))
+    return Metadata(pixel_size, z, step, value_unit=str(header.get("BUNIT", "")))
+
+
+def _choose_unit(units: Any, wanted: str | None) -> Any:
+    images = {}
+    for number, unit in enumerate(units):
+        if unit.is_image and getattr(unit, "shape", ()):
+            if wanted == str(number):
+                return unit
+            images[unit.name if unit.name and unit.name not in images else str(number)] = unit
+    return images[choose_array({name: unit.shape for name, unit in images.items()}, wanted)]
+
+
+@_lenient()
+def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
+    stream = resources.enter_context(path.open("rb"))
+    gzipped = stream.read(2) == b"\x1f\x8b"
+    stream.seek(0)
+    unit = _choose_unit(resources.enter_context(fits.open(stream, memmap=False)), options.dataset)
+    shape = tuple(unit.shape)
+    stored_type = np.dtype(f"V{abs(unit.header['BITPIX']) // 8}")
+    check_images(shape, np.dtype(float))
+    if isinstance(unit, fits.CompImageHDU):
+        check_bytes(tuple(map(int, unit.tile_shape)), np.dtype(float), options.max_bytes)
+    elif not gzipped:
+        end = unit.fileinfo()["datLoc"] + math.prod(shape) * stored_type.itemsize
+        check_complete(end, path.stat().st_size)
+    metadata = _metadata(unit.header, shape)
+
+    @_lenient()
+    def part(index: tuple[int, ...]) -> Array:
+        return np.asarray(unit.section[index or ...])
+
+    # BZERO, BSCALE and BLANK decide the type, so look at a value.
+    corner = unit.section[(0,) * (len(shape) - 1) + (slice(0, 1),)]
+    array = StoredArray(shape, corner.dtype, part)
+    # Astropy rewinds after each read, which in a gzipped file means unpacking it again.
+    return stack_of(array.in_memory(options.max_bytes) if gzipped else array, options, metadata)

@@ -1,0 +1,99 @@
+"""Values that TOML lacks: arrays, complex numbers and None."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .collection import open_sources
+from .limits import DEFAULT_MAX_BYTES
+from .names import find_sources
+from .readers import naming
+from .readers.npy import stored_array
+from .stack import Array, ReadOptions
+
+_LARGEST_INLINE_ARRAY = 64
+
+
+class Encoder:
+    """Turns values into TOML's, and collects the side files of the large arrays."""
+
+    def __init__(self, path: Path) -> None:
+        self._stem = path.stem[:100]
+        self.side_files: dict[str, bytes] = {}
+
+    def __call__(self, name: str, value: Any) -> Any:
+        if isinstance(value, np.dtype):
+            return value.name
+        if isinstance(value, np.generic):
+            value = value.item()
+        if isinstance(value, bool | int | float | str):
+            return value
+        if value is None:
+            return {"none": True}
+        if isinstance(value, complex):
+            return {"real": value.real, "imag": value.imag}
+        if isinstance(value, list | tuple):
+            return [self(name, item) for item in value]
+        if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+            return {"table": {key: self(name, item) for key, item in value.items()}}
+        if not isinstance(value, np.ndarray) or value.dtype.kind not in "biufc":
+            raise TypeError(
+                f"cannot save {name}, a {type(value).__name__}: a sensor file holds numbers, "
+                "text, lists and numeric arrays"
+            )
+        if value.size <= _LARGEST_INLINE_ARRAY and value.dtype in (float, int, bool):
+            return {"array": value.tolist()}
+        import hashlib
+
+        buffer = io.BytesIO()
+        np.save(buffer, np.ascontiguousarray(value), allow_pickle=False)
+        # Named by content, so that a new file never takes the place of one still referred to.
+        digest = hashlib.sha256(buffer.getbuffer()).hexdigest()[:10]
+        file = f"{self._stem}.{name}.{digest}.npy"
+        self.side_files[file] = buffer.getvalue()
+        return {"file": file}
+
+
+class Decoder:
+    """The inverse of `Encoder`. `paths` lists the files it has read."""
+
+    def __init__(self, path: Path) -> None:
+        self._folder = path.parent
+        self.paths = [path]
+
+    def __call__(self, value: Any) -> Any:
+        match value:
+            case list():
+                return tuple(map(self, value))
+            case {"file": str(name), **rest} if not rest:
+                return self.read(name)
+            case {"array": list(values), **rest} if not rest:
+                return np.array(values)
+            case {"real": int() | float() as real, "imag": int() | float() as imag, **rest} if (
+                not rest
+            ):
+                return complex(real, imag)
+            case {"none": True, **rest} if not rest:
+                return None
+            case {"table": dict(table), **rest} if not rest:
+                return {key: self(item) for key, item in table.items()}
+            case dict():
+                raise ValueError(
+                    f'{value} is not a value; write {{ file = "name" }}, {{ array = [...] }} or '
+                    "{ real = 1, imag = 0 }"
+                )
+        return value
+
+    def read(self, name: str) -> Array:
+        """An NPY file of any shape, or an image in any format, named relative to the TOML file."""
+        sources = find_sources(self._folder / Path(name.replace("\\", "/")).expanduser())
+        path = sources[0].path
+        self.paths += [source.path for source in sources]
+        if len(sources) > 1 or path.suffix.lower() != ".npy":
+            with open_sources(sources, ReadOptions()) as stack:
+                return stack.load(DEFAULT_MAX_BYTES)
+        with naming(path), path.open("rb") as stream:
+            array = stored_array(stream, path.stat().st_size, DEFAULT_MAX_BYTES)
+            return array.in_memory(DEFAULT_MAX_BYTES).part(()).copy()

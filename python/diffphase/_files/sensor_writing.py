@@ -1,0 +1,74 @@
+"""Writes a Sensor as sensor.toml."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from .._sensors.sensor import Sensor
+from .atomic import check_destination, replacing
+from .names import PathLike
+from .sensor_reading import DETECTOR_KEYS, SENSOR_OPTIONS, SENSOR_VERSION
+from .sensor_values import Encoder
+
+_HEADING = "# A wavefront sensor for diffphase. Tuples are (y, x); wavelengths are metres.\n"
+
+
+def _attributes(owner: object, names: Any, encode: Encoder) -> dict[str, Any]:
+    values = {name: getattr(owner, name) for name in names}
+    return {name: encode(name, value) for name, value in values.items() if value is not None}
+
+
+def _describe_shape(sensor: Sensor, encode: Encoder) -> Any:
+    shape = sensor.shape
+    if shape._is_sampled:
+        return encode("mask", shape.evaluate(sensor.grid))
+    if shape.name is None:
+        raise ValueError(
+            "a shape that is a bare function cannot be saved: register it under the entry-point "
+            "group diffphase.shapes, or use its values, Shape(shape.evaluate(grid, apex))"
+        )
+    parameters = {name: encode(name, value) for name, value in shape.parameters.items()}
+    if {"name", "parameters"} & set(parameters):
+        parameters = {"parameters": parameters}
+    return {"name": shape.name, **parameters}
+
+
+def _describe(sensor: Sensor, encode: Encoder) -> dict[str, Any]:
+    description = {"version": SENSOR_VERSION, **_attributes(sensor, SENSOR_OPTIONS, encode)}
+    description["grid"] = _attributes(sensor.grid, ("shape", "spacing"), encode)
+    description["shape"] = _describe_shape(sensor, encode)
+    description |= _attributes(sensor, ("aperture",), encode)
+    if sensor.detector is not None:
+        description["detector"] = _attributes(sensor.detector, DETECTOR_KEYS, encode)
+    return description
+
+
+def _compact(text: str) -> str:
+    """Puts each list of plain numbers on one line, as a person would write it."""
+    numbers = re.compile(r"\[\n((?: +(?:[-+.\de]+|true|false),\n)+) *\]")
+    return numbers.sub(lambda match: f"[{' '.join(match[1].split()).rstrip(',')}]", text)
+
+
+def save_sensor(sensor: Sensor, path: PathLike) -> None:
+    """Writes `sensor` to a TOML file, and its large arrays to NPY files beside it.
+
+    If anything fails, a sensor that was saved at `path` before stays as it was.
+    """
+    import tomli_w
+
+    if not isinstance(sensor, Sensor):
+        raise TypeError(f"save_sensor takes a Sensor and then a path, not {type(sensor).__name__}")
+    path = Path(path).expanduser()
+    check_destination(path)
+    encode = Encoder(path)
+    text = _HEADING + _compact(tomli_w.dumps(_describe(sensor, encode)))
+    side_files = {path.with_name(name): content for name, content in encode.side_files.items()}
+    new_files = [side for side in side_files if not side.exists()]
+    try:
+        for target, content in (side_files | {path: text.encode()}).items():
+            with replacing(target) as scratch:
+                scratch.write_bytes(content)
+    except BaseException:
+        for side in new_files:
+            side.unlink(missing_ok=True)
+        raise

@@ -1,0 +1,134 @@
+"""What every reader returns: a description of the images in a file, and a way to read one."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .limits import DEFAULT_MAX_BYTES, check_bytes, check_complete, check_images, describe_shape
+from .metadata import Metadata
+
+Array = NDArray[Any]
+_SMALLEST_IMAGE_SIDE = 4
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The user's answers to what a file leaves open."""
+
+    dataset: str | None = None
+    channel: int | None = None
+    planes_last: bool = False
+    max_bytes: int = DEFAULT_MAX_BYTES
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Images of shape (..., ny, nx), of which `read(i)` gives the i-th in C order.
+
+    `axes` has a letter for each leading axis: Z (focus), T (time), C (channel) or Q (unknown).
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    read: Callable[[int], Array]
+    axes: str = ""
+    metadata: Metadata = field(default_factory=Metadata)
+
+    def __post_init__(self) -> None:
+        check_images(self.shape, self.dtype)
+        object.__setattr__(self, "axes", self.axes or "Q" * (len(self.shape) - 2))
+
+    @property
+    def count(self) -> int:
+        """The number of images."""
+        return math.prod(self.shape[:-2])
+
+    def squeezed(self) -> "Stack":
+        """Without leading axes of length one."""
+        kept = [axis for axis, size in enumerate(self.shape[:-2]) if size > 1]
+        shape = tuple(self.shape[axis] for axis in kept) + self.shape[-2:]
+        return replace(self, shape=shape, axes="".join(self.axes[axis] for axis in kept))
+
+    def flat_index(self, index: int, axis: int, position: int) -> int:
+        """The image at `position` on a leading `axis` and at the `index`-th place on the others."""
+        stride = math.prod(self.shape[axis + 1 : -2])
+        outer, inner = divmod(index, stride)
+        return (outer * self.shape[axis] + position) * stride + inner
+
+    def load(self, max_bytes: int) -> Array:
+        """All the images, in native byte order."""
+        check_bytes(self.shape, self.dtype, max_bytes)
+        images = np.empty((self.count, *self.shape[-2:]), self.dtype.newbyteorder("="))
+        for index in range(self.count):
+            images[index] = self.read(index)
+        return images.reshape(self.shape)
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array in a file with no word on what its axes mean."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    part: Callable[[tuple[int, ...]], Array]
+    """Reads `array[index]`; the empty index gives all of it."""
+
+    def in_memory(self, max_bytes: int) -> "StoredArray":
+        """The same array, read whole on first use: for layouts that cannot be streamed."""
+        check_bytes(self.shape, self.dtype, max_bytes)
+        whole = functools.cache(lambda: self.part(()))
+        return replace(self, part=lambda index: whole()[index])
+
+    def part_at(self, flat_index: int, ndim: int) -> Array:
+        """The `flat_index`-th block of `ndim` trailing axes."""
+        index = np.unravel_index(flat_index, self.shape[:-ndim])
+        return self.part(tuple(map(int, index)))
+
+
+def raw_array(
+    stream: IO[bytes], offset: int, size: int, shape: tuple[int, ...], dtype: np.dtype[Any]
+) -> StoredArray:
+    """A C-ordered array at `offset` in a stream of `size` bytes.
+
+    Plain reads keep the resident memory constant, which a memory map does not.
+    """
+    check_complete(offset + math.prod(shape) * dtype.itemsize, size)
+
+    def part(index: tuple[int, ...]) -> Array:
+        part_shape = shape[len(index) :]
+        length = math.prod(part_shape) * dtype.itemsize
+        place = int(np.ravel_multi_index(index, shape[: len(index)])) if index else 0
+        stream.seek(offset + place * length)
+        content = stream.read(length)
+        check_complete(length, len(content))
+        return np.frombuffer(content, dtype).reshape(part_shape)
+
+    return StoredArray(shape, dtype, part)
+
+
+def choose_array(shapes: Mapping[str, tuple[int, ...]], wanted: str | None) -> str:
+    """The name of the one image array in a container, or of the one that was asked for."""
+    images = [
+        name
+        for name, shape in shapes.items()
+        if sum(size >= _SMALLEST_IMAGE_SIDE for size in shape) >= 2
+    ]
+    if wanted is None and len(images) == 1:
+        return images[0]
+    for name in shapes:
+        if wanted is not None and name.casefold() == wanted.strip("/").casefold():
+            return wanted.strip("/") if wanted.strip("/") in shapes else name
+    listed = [f"{name} ({describe_shape(shapes[name])})" for name in images or shapes]
+    listing = ", ".join(listed[:20] + ["..."] * (len(listed) > 20)) or "no numeric array"
+    if wanted is not None:
+        raise ValueError(f"it has no array {wanted!r}; it holds {listing}")
+    if not images:
+        raise ValueError(f"it has no image array; it holds {listing}")
+    raise ValueError(
+        f"it holds several image arrays: {listing}; choose one with --dataset NAME or FILE::NAME"
+    )

@@ -1,0 +1,110 @@
+"""Pictures of images and phases, each with a colour bar and a scale."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._files.atomic import check_destination, replacing
+from ._files.units import handy_unit, in_unit
+
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_COLOURS = {"intensity": "gray", "phase": "viridis", "difference": "RdBu_r"}
+_PANEL_INCHES = 3.6
+_TITLE_LENGTH = 48
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One image of a figure. Row 0 is drawn at the top."""
+
+    image: NDArray[Any]
+    title: str
+    label: str
+    kind: Literal["intensity", "phase", "difference"] = "phase"
+    pixel_size: tuple[float, ...] | None = None
+    """(dy, dx) in metres, or in `unit` if that is given. None counts pixels."""
+    unit: str | None = None
+    mask: NDArray[np.bool_] | None = None
+    """Where the image has a value; the rest is grey."""
+    circles: Sequence[tuple[float, float, float]] = ()
+    """(row, column, radius) in pixels."""
+    limits: tuple[float, float] | None = None
+
+
+def check_picture(path: Path, inputs: Iterable[Path] = ()) -> None:
+    """Refuses a picture that has no known format or cannot be written."""
+    check_destination(path, inputs)
+    if path.suffix.lower() not in PICTURE_SUFFIXES:
+        raise ValueError(f"cannot write the picture {path}: end its name in .png, .pdf or .svg")
+
+
+def save_panels(path: Path, rows: Sequence[Sequence[Panel]], dpi: int = 120) -> None:
+    """Draws rows of panels into a file. No screen is needed."""
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    check_picture(path)
+    columns = max(map(len, rows))
+    aspect = np.clip(rows[0][-1].image.shape[0] / rows[0][-1].image.shape[1], 0.5, 1.5)
+    size = (columns * (_PANEL_INCHES + 1.3), len(rows) * (_PANEL_INCHES * aspect + 0.6))
+    # A file's name in a title is text, even with dollar signs in it or letters the font lacks.
+    with rc_context({"text.parse_math": False, "text.usetex": False}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=size, layout="constrained")
+        for row, panels in enumerate(rows):
+            for column, panel in enumerate(panels):
+                _draw(figure.add_subplot(len(rows), columns, row * columns + column + 1), panel)
+        with replacing(path) as scratch:
+            figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=dpi)
+
+
+def _scale(panel: Panel) -> tuple[float, float, str]:
+    if panel.pixel_size is None:
+        return 1.0, 1.0, "pixels"
+    height, width = panel.pixel_size
+    if panel.unit is not None:
+        return height, width, panel.unit
+    unit = handy_unit(width * panel.image.shape[1] / 10)
+    return in_unit(height, unit), in_unit(width, unit), unit.replace("um", "µm")
+
+
+def _limits(values: NDArray[Any], panel: Panel) -> tuple[float, float]:
+    if panel.limits or values.size == 0:
+        return panel.limits or (0.0, 1.0)
+    # A few outliers must not take the whole range of colours.
+    low, high = map(float, np.percentile(values, [0.05, 99.95]))
+    reach = max(abs(low), abs(high))
+    return (-reach, reach) if panel.kind == "difference" else (low, high)
+
+
+def _draw(axes: Any, panel: Panel) -> None:
+    from matplotlib import colormaps
+    from matplotlib.patches import Ellipse
+
+    image = np.ma.masked_invalid(np.asarray(panel.image, float))
+    if panel.mask is not None:
+        image = np.ma.masked_where(~panel.mask, image)
+    height, width, unit = _scale(panel)
+    rows, columns = image.shape
+    low, high = _limits(image.compressed(), panel)
+    drawn = axes.imshow(
+        image,
+        cmap=colormaps[_COLOURS[panel.kind]].with_extremes(bad="0.85"),
+        vmin=low,
+        vmax=high,
+        origin="upper",
+        extent=(-width / 2, (columns - 0.5) * width, (rows - 0.5) * height, -height / 2),
+    )
+    for row, column, radius in panel.circles:
+        x, y = column * width, row * height
+        axes.add_patch(Ellipse((x, y), 2 * radius * width, 2 * radius * height, fill=False, ec="r"))
+        axes.plot(x, y, "r+", scalex=False, scaley=False)
+    title = "".join(char if char.isprintable() else "?" for char in panel.title)
+    axes.set_title(title if len(title) <= _TITLE_LENGTH else "..." + title[3 - _TITLE_LENGTH :])
+    axes.set(xlabel=f"x ({unit})", ylabel=f"y ({unit})")
+    axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.05, 1)), label=panel.label)

@@ -1,0 +1,131 @@
+"""Hot, dead and saturated pixels. This runs on every stack, so it makes few passes in NumPy."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+_SAMPLES = 4096
+_BLOCK = 1 << 15  # pixels whose differences stay in cache
+# A fault stands out from its surroundings by this much of the light, of the noise, and of the
+# surroundings' own variation. The last spares fringes, caustics and edges.
+_OF_LEVEL, _OF_NOISE, _OF_VARIATION = 0.05, 6.0, 2.0
+# One pixel of each opposite pair in a 5 x 5 square: two on the axes, two diagonal, eight outer.
+_DY = np.array([0, 1, 1, 1, 0, 2, 1, 1, 2, 2, 2, 2])[:, None]
+_DX = np.array([1, 0, 1, -1, 2, 0, 2, -2, 1, -1, 2, -2])[:, None]
+
+
+class Light(NamedTuple):
+    """The level of an image's bright parts, and the standard deviation of the noise there."""
+
+    level: float
+    noise: float
+
+
+def measure_light(image: NDArray[Any]) -> Light:
+    """Estimate the light from a few thousand pixels and their right-hand neighbours."""
+    pixels = image.reshape(-1)
+    # Steps of the golden ratio never fall in with the rows or with a periodic object.
+    places = (np.arange(min(_SAMPLES, pixels.size)) * 0.6180339887 % 1 * pixels.size).astype(int)
+    values = pixels[places].astype(np.float64)
+    steps = np.abs(values - pixels[places - 1])
+    level = float(np.sort(values)[int(0.98 * values.size)])
+    if level <= 0:
+        level = float(pixels.max())
+    lit = np.sort(steps[values >= level / 4])
+    return Light(level, float(lit[lit.size // 2]) / 0.954 if lit.size else 0.0)
+
+
+def find_faults(
+    images: NDArray[Any], lights: list[Light]
+) -> tuple[tuple[NDArray[np.intp], ...], NDArray[np.float64]]:
+    """Return the (planes, rows, columns) of isolated hot and dead pixels, and values for them."""
+    found = [_faults_of_plane(image, light) for image, light in zip(images, lights, strict=True)]
+    # Sorting by hand, since np.unique is slow to import.
+    places = np.sort(np.concatenate(found))
+    places = places[np.diff(places, prepend=-1) > 0]
+    rows, columns = np.divmod(places, images.shape[2])
+    expected = np.array([interpolate(image, rows, columns) for image in images])
+    certain = np.zeros(expected.shape, bool)
+    for flags, own in zip(certain, found, strict=True):
+        flags[np.searchsorted(places, own)] = True
+    # A fault of the camera is in every plane, though fringes may hide it in some. Mending it in
+    # only a few would make a change with z out of nothing.
+    error = images[:, rows, columns] - expected
+    typical = (error * certain).sum(axis=0) / certain.sum(axis=0)
+    planes, which = np.nonzero(certain | (error * np.sign(typical) > 0.4 * np.abs(typical)))
+    return (planes, rows[which], columns[which]), expected[planes, which]
+
+
+def interpolate(
+    image: NDArray[Any], rows: NDArray[np.intp], columns: NDArray[np.intp]
+) -> NDArray[np.float64]:
+    """Return what the eight neighbours imply for some pixels; exact for a cubic."""
+    pairs = _pair_means(image, rows, columns, 4)
+    low, high = pairs.min(axis=0), pairs.max(axis=0)
+    cubic = pairs[0] + pairs[1] - (pairs[2] + pairs[3]) / 2
+    return np.asarray(np.clip(cubic, np.minimum(low, low / 2), high + np.abs(high) / 2))
+
+
+def saturation_level(peak: float, dtype: np.dtype[Any]) -> float | None:
+    """Return `peak`, a stack's highest value, if it is where a camera's range ends."""
+    if dtype.kind in "iu" and peak == np.iinfo(dtype).max:
+        return peak
+    if peak < 255 or peak >= 2**32 or peak != int(peak):
+        return None
+    # Eight or more ones, then any zeros: 12 bits end at 4095, or at 65520 if stored left-aligned.
+    # The number type plays no part, so a stack gives the same phase after conversion to floats.
+    digits = f"{int(peak):b}".rstrip("0")
+    return peak if len(digits) >= 8 and "0" not in digits else None
+
+
+def _faults_of_plane(image: NDArray[Any], light: Light) -> NDArray[np.intp]:
+    if min(image.shape) < 5:
+        return np.empty(0, np.intp)
+    least = max(_OF_LEVEL * light.level, _OF_NOISE * light.noise)
+    places = _spikes_along_rows(image, least)
+    for count in (2, 4, 12):  # each round reads more neighbours of fewer pixels
+        rows, columns = np.divmod(places, image.shape[1])
+        pairs = _pair_means(image, rows, columns, count)
+        if count > 4:  # leave out the outer extremes, which may be other faults
+            pairs = np.concatenate([pairs[:4], np.sort(pairs[4:], axis=0)[1:-1]])
+        low, high, values = pairs.min(axis=0), pairs.max(axis=0), image[rows, columns]
+        excess = np.maximum(values - high, low - values)
+        places = places[excess > np.maximum(least, _OF_VARIATION * (high - low))]
+    return places
+
+
+def _spikes_along_rows(image: NDArray[Any], least: float) -> NDArray[np.intp]:
+    """Return the flat indices of pixels farther than `least` from their row neighbours' mean."""
+    height, width = image.shape
+    step = max(1, _BLOCK // width)
+    work = np.empty((step, width), image.dtype)
+    found = []
+    for top in range(0, height, step):
+        block = image[top : top + step]
+        bend = work[: len(block)]
+        pixels, inner = block.reshape(-1), bend.reshape(-1)[1:-1]
+        np.add(pixels[2:], pixels[:-2], out=inner)
+        inner *= 0.5
+        bend[:, 0], bend[:, -1] = block[:, 1], block[:, -2]
+        bend -= block
+        found.append(np.flatnonzero(np.abs(bend, out=bend) > least) + top * width)
+    return np.concatenate(found)
+
+
+def _pair_means(
+    image: NDArray[Any], rows: NDArray[np.intp], columns: NDArray[np.intp], count: int
+) -> NDArray[np.float64]:
+    """Return the means of opposite neighbours, (count, pixels), in which a slope cancels."""
+
+    def moved(index: NDArray[np.intp], step: NDArray[Any], size: int) -> NDArray[Any]:
+        target = index + step
+        mirrored = np.where((target < 0) | (target >= size), index - step, target)
+        return np.asarray(np.clip(mirrored, 0, size - 1))
+
+    height, width = image.shape
+    ahead, behind = (
+        image[moved(rows, sign * _DY[:count], height), moved(columns, sign * _DX[:count], width)]
+        for sign in (1, -1)
+    )
+    return np.asarray(np.add(ahead, behind, dtype=np.float64) / 2)

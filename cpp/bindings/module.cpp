@@ -6,4 +6,5 @@ PYBIND11_MODULE(_core, module) {
   module.doc() = "The compiled core of diffphase. Private: use the diffphase package.";
   register_multipliers(module);
   register_model(module);
+  register_fits(module);
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cmath>
+#include <limits>
 
 #include "core/loops.hpp"
 
@@ -28,15 +29,17 @@ class ConjugateGradients {
   //   double precondition(r, z)  z = M r; returns r.z
   //   double curvature(p, q)     returns p.A p, and may already write q = A p
   //   void finish_product(p, q)  completes q; the last of a fixed number of steps needs no q
-  // Residuals are measured in the norm of M, against `reference` or, if that is 0, the first one.
+  // Residuals are measured in the norm of M.
   template <class System>
-  Report solve(System& system, T* x, T* residual, Stop stop, size_t threads, double reference = 0) {
+  Report solve(System& system, T* x, T* residual, Stop stop, size_t threads) {
     T* direction = direction_.data();
     T* product = product_.data();
     double energy = system.precondition(residual, direction);
-    if (reference == 0) reference = energy;
-    Report report{0, reference > 0 ? std::sqrt(std::abs(energy) / reference) : 0, false};
-    while (report.iterations < stop.iterations && report.residual > stop.tolerance) {
+    const double reference = energy;
+    // Past the level of rounding, further steps would drift away again.
+    const double enough = std::max<double>(stop.tolerance, 8 * std::numeric_limits<T>::epsilon());
+    Report report{0, reference == 0 ? 0.0 : 1.0, false};
+    while (report.iterations < stop.iterations && report.residual > enough) {
       check_interrupt();
       const double curvature = system.curvature(direction, product);
       if (!(curvature > 0 && energy > 0)) break;  // Only rounding is left.
@@ -55,7 +58,7 @@ class ConjugateGradients {
       energy = next;
       report.residual = std::sqrt(std::abs(energy) / reference);
     }
-    report.converged = report.residual <= stop.tolerance;
+    report.converged = report.residual <= enough;
     return report;
   }
 

@@ -6,7 +6,12 @@ from ._files.sensor_reading import load_sensor
 from ._files.sensor_writing import save_sensor
 from ._grid import Grid
 from ._multiplier import Multiplier
+from ._result import Result
+from ._sensors.apertures import circular_aperture, segmented_aperture
+from ._sensors.calibration import calibrate_pyramid
 from ._sensors.detector import Detector
+from ._sensors.modes import zernike_coefficients, zernike_modes
+from ._sensors.reconstructor import Reconstructor
 from ._sensors.sensor import Sensor
 from ._shapes.check import check_shape
 from ._shapes.registry import available_shapes
@@ -20,11 +25,18 @@ __all__ = [
     "Multiplier",
     "PhaseWarning",
     "PluginError",
+    "Reconstructor",
+    "Result",
     "Sensor",
     "Shape",
     "available_shapes",
+    "calibrate_pyramid",
     "check_shape",
+    "circular_aperture",
     "load_sensor",
     "read_images",
     "save_sensor",
+    "segmented_aperture",
+    "zernike_coefficients",
+    "zernike_modes",
 ]

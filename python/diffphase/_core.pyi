@@ -59,3 +59,52 @@ def optical_model(
     binning: int = 1,
     free_amplitude: bool = False,
 ) -> OpticalModel: ...
+
+class Loss(Enum):
+    linearised = 0
+    amplitude = 1
+    plain = 2
+
+class FitSettings:
+    def __init__(
+        self,
+        loss: Loss,
+        iterations: int,
+        tolerance: float,
+        smoothing: Sequence[float],
+        ceiling: Sequence[float],
+        restarts: Sequence[tuple[float, float]],
+    ) -> None: ...
+
+class FitReport:
+    iterations: int
+    converged: bool
+    residual: float
+    unexplained: float
+    flux: float
+    ambiguous: bool
+
+@type_check_only
+class ModelFit:
+    def solve(
+        self,
+        frames: Array,
+        weights: Array | None,
+        unknowns: Array,
+        warm: bool,
+        flux: float,
+        difference: bool,
+        threads: int,
+    ) -> list[FitReport]: ...
+
+def model_fit(
+    model: OpticalModel,
+    reference: Array,
+    weights: Array,
+    domain: Array,
+    sensitivity: Array,
+    divisor: Array,
+    basis: Basis,
+    axis_weights: Sequence[float],
+    settings: FitSettings,
+) -> ModelFit: ...

@@ -1,0 +1,207 @@
+// Fits the optical model to frames: sensors, through-focus stacks and rates alike.
+#pragma once
+
+#include <memory>
+#include <optional>
+
+#include "core/minimiser.hpp"
+#include "core/unwrapper.hpp"
+
+namespace diffphase {
+
+// A new attempt from the best phase so far, unwrapped and enlarged: a saturated sensor reads low.
+struct Restart {
+  double smoothing = 0;
+  double gain = 1;
+};
+
+struct FitSettings {
+  Loss loss = Loss::amplitude;
+  Stop stop;  // a linearised fit with no tolerance takes a fixed number of steps
+  Smoothing smoothing{};
+  Smoothing ceiling{};  // see Schedule
+  std::vector<Restart> restarts;
+};
+
+struct FitReport {
+  size_t iterations = 0;
+  bool converged = true;
+  double residual = 0;     // rms, over that of the signal
+  double unexplained = 0;  // the same, without the part that looks like noise
+  double flux = 0;
+  bool ambiguous = false;  // restarts ended in different minima
+};
+
+template <class T>
+class ModelFit {
+ public:
+  ModelFit(std::shared_ptr<const OpticalModel<T>> model, const RegulariserSetup<T>& setup,
+           const T* reference, const T* weights, FitSettings settings)
+      : model_(std::move(model)),
+        settings_(std::move(settings)),
+        anchor_(*model_, settings_.loss, reference, weights),
+        regulariser_(setup),
+        workspaces_([this] { return Workspace(*this); }) {
+    require(regulariser_.size() == model_->unknowns(), "the window does not fit the model");
+    workspaces_.reserve();
+  }
+
+  [[nodiscard]] const OpticalModel<T>& model() const { return *model_; }
+
+  // `x` holds the first guess if `warm`, and receives the result. `weights` may be null.
+  FitReport solve(const T* frames, const T* weights, FrameScale scale, T* x, bool warm,
+                  size_t threads) const {
+    require(settings_.loss != Loss::plain || scale.flux > 0, "signed data need a given flux");
+    const auto work = workspaces_.lease();
+    work->misfit.load(frames, weights, scale, threads);
+    if (!warm) std::fill_n(x, model_->unknowns(), T{0});
+    const FitReport report = work->steps ? take_steps(*work, x, warm, threads) : search(*work, x, warm, threads);
+    remove_piston(x, threads);
+    return report;
+  }
+
+ private:
+  using Outcome = typename Minimiser<T>::Outcome;
+
+  struct Workspace {
+    explicit Workspace(const ModelFit& fit)
+        : misfit(*fit.model_, fit.anchor_),
+          smoothing(fit.regulariser_.make_workspace()),
+          spare(fit.regulariser_.size()) {
+      if (misfit.quadratic() && fit.settings_.stop.tolerance == 0) {
+        steps.emplace(spare.size());
+        return;
+      }
+      minimiser.emplace(fit.regulariser_, smoothing);
+      if (fit.settings_.restarts.empty()) return;
+      const Window& window = fit.model_->optics().source;
+      unwrapper.emplace(Lattice{window.rows.count, window.columns.count}, fit.regulariser_.domain());
+    }
+    Workspace(const Workspace&) = delete;
+    Workspace& operator=(const Workspace&) = delete;
+    ~Workspace() = default;
+
+    Misfit<T> misfit;
+    typename Regulariser<T>::Workspace smoothing;
+    Buffer<T> spare;
+    std::optional<ConjugateGradients<T>> steps;
+    std::optional<Minimiser<T>> minimiser;
+    std::optional<Unwrapper<T>> unwrapper;
+  };
+
+  struct NormalEquations {
+    const ModelFit& fit;
+    Workspace& work;
+    size_t threads;
+
+    double precondition(const T* residual, T* out) {
+      fit.regulariser_.precondition(residual, out, fit.settings_.smoothing, work.smoothing, threads);
+      return dot(residual, out, work.spare.size(), threads);
+    }
+    double curvature(const T* direction, T* product) {
+      return work.misfit.response_energy(direction) + add_penalties(direction, product);
+    }
+    void finish_product(const T* direction, T* product) {
+      work.misfit.project_response(product);
+      add_penalties(direction, product);
+    }
+    double add_penalties(const T* x, T* out) {
+      return fit.regulariser_.add_penalties(x, fit.settings_.smoothing, out, work.smoothing);
+    }
+  };
+
+  FitReport take_steps(Workspace& work, T* x, bool warm, size_t threads) const {
+    NormalEquations system{*this, work, threads};
+    T* residual = work.spare.data();
+    if (warm) {
+      work.misfit.evaluate(x, residual);
+      system.add_penalties(x, residual);
+      for_each(work.spare.size(), threads, [=](size_t i) { residual[i] = -residual[i]; });
+    } else {
+      work.misfit.project_data(residual);
+    }
+    const Report report = work.steps.value().solve(system, x, residual, settings_.stop, threads);
+    return {report.iterations, true, report.residual, 0, work.misfit.flux(), false};
+  }
+
+  FitReport search(Workspace& work, T* x, bool warm, size_t threads) const {
+    FitReport report;
+    const auto descend = [&](const Schedule& schedule, size_t limit) {
+      const Stop stop{std::min(limit, settings_.stop.iterations - report.iterations), settings_.stop.tolerance};
+      const Outcome outcome = work.minimiser.value().run(work.misfit, x, schedule, stop, threads);
+      report.iterations += outcome.iterations;
+      return outcome;
+    };
+    const auto polish = [&](const Outcome& from) {
+      return descend({from.weights, settings_.ceiling}, settings_.stop.iterations);
+    };
+    const size_t attempt_limit = work.unwrapper ? kAttemptIterations : settings_.stop.iterations;
+    Outcome best = descend({settings_.smoothing, settings_.ceiling, 0.1, 0.3, warm}, attempt_limit);
+
+    bool trapped = work.unwrapper && is_trapped(work, best, x, threads);
+    bool moved_on = false;
+    for (size_t i = 0, repeats = 0; trapped && repeats < 3 && i < settings_.restarts.size() &&
+                                    report.iterations + 2 * kAttemptIterations <= settings_.stop.iterations; ++i) {
+      const Restart& restart = settings_.restarts[i];
+      std::copy_n(x, work.spare.size(), work.spare.begin());
+      work.unwrapper.value().unwrap(x, threads);
+      remove_piston(x, threads);
+      add_scaled(x, restart.gain - 1, x, work.spare.size(), threads);
+      const Outcome outcome = descend({{restart.smoothing, 0}, settings_.ceiling, 0.3, 0.02}, kAttemptIterations);
+      repeats = std::abs(outcome.squares - best.squares) < 0.01 * best.squares ? repeats + 1 : 0;
+      report.ambiguous = report.ambiguous || repeats == 0;
+      moved_on = outcome.squares >= best.squares;
+      if (moved_on) {
+        std::copy(work.spare.begin(), work.spare.end(), x);
+      } else {
+        best = outcome;
+        trapped = is_trapped(work, best, x, threads);
+      }
+    }
+
+    const bool jumped = work.unwrapper && work.unwrapper->unwrap(x, threads);
+    // At a few photons a pixel the square root is biased; an offset of two photons cures that.
+    const bool faint = settings_.loss == Loss::amplitude && !trapped && 4 * best.variance > work.misfit.offset();
+    if (faint) work.misfit.set_offset(8 * best.variance);
+    if (jumped || faint || moved_on || !best.converged) best = polish(best);
+    if (work.misfit.quadratic()) best.squares = 2 * work.misfit.evaluate(x, work.spare.data());
+
+    const auto scales = work.misfit.scales();
+    const double signal = scales.signal + 1e6 * scales.rounding + std::numeric_limits<double>::min();
+    report.converged = best.converged;
+    report.residual = std::sqrt(best.squares / signal);
+    report.unexplained = std::sqrt(structured_squares(work, best) / signal);
+    report.flux = work.misfit.fitted_flux();
+    return report;
+  }
+
+  // Noise also correlates a little by chance; only a clear excess counts.
+  static double structured_squares(const Workspace& work, const Outcome& outcome) {
+    const double shared = work.misfit.structure();
+    return shared > 0.15 * outcome.squares ? shared : 0;
+  }
+
+  // False minima need a phase beyond the linear range, and leave a pattern in the residual.
+  bool is_trapped(const Workspace& work, const Outcome& outcome, const T* x, size_t threads) const {
+    const double variance = dot(x, x, regulariser_.pixels(), threads) / regulariser_.area();
+    return variance > 0.3 * 0.3 && structured_squares(work, outcome) > 1e-8 * work.misfit.scales().signal;
+  }
+
+  void remove_piston(T* x, size_t threads) const {
+    const T* amplitude = model_->amplitude();
+    const size_t pixels = model_->pixels();
+    const double area = sum(pixels, threads, [=](size_t i) { return amplitude[i] > 0 ? T{1} : T{0}; });
+    const double total = sum(pixels, threads, [=](size_t i) { return (amplitude[i] > 0 ? T{1} : T{0}) * x[i]; });
+    add_scaled(x, -total / area, regulariser_.domain(), pixels, threads);
+  }
+
+  static constexpr size_t kAttemptIterations = 70;
+
+  std::shared_ptr<const OpticalModel<T>> model_;
+  FitSettings settings_;
+  Anchor<T> anchor_;
+  Regulariser<T> regulariser_;
+  WorkspacePool<Workspace> workspaces_;
+};
+
+}  // namespace diffphase

@@ -1,0 +1,146 @@
+// What a fit knows about its unknowns beyond the data: a penalty on their curvature, and a
+// preconditioner that divides each mode by the data's and the penalty's weight on it.
+#pragma once
+
+#include "core/real_transform.hpp"
+
+namespace diffphase {
+
+// The penalty's weight on each block of unknowns: the phase, then any log-amplitude.
+using Smoothing = std::array<double, 2>;
+
+// Arrays over the unknowns' window or, for symbols, over its modes; some have one for each block.
+template <class T>
+struct RegulariserSetup {
+  Extents window;
+  Basis basis = Basis::cosine;  // fourier also makes the penalty periodic
+  size_t blocks = 1;
+  std::vector<double> axis_weights;  // 1 / spacing^2, in any common unit
+  const T* domain = nullptr;         // 1 where there is an unknown, else 0
+  const T* sensitivity = nullptr;    // the diagonal of J'WJ, for each block
+  const T* divisor = nullptr;        // the same, raised where a mode must not be amplified
+};
+
+template <class T>
+class Regulariser {
+ public:
+  struct Workspace {
+    Spectrum<T> spectrum;
+    Buffer<T> laplacian;
+  };
+
+  explicit Regulariser(const RegulariserSetup<T>& setup)
+      : transform_(setup.window, setup.basis),
+        axis_weights_(setup.axis_weights),
+        domain_(setup.domain, setup.domain + pixels()),
+        area_(dot(setup.domain, setup.domain, pixels(), 1)) {
+    require(axis_weights_.size() == setup.window.size() && area_ > 0, "the domain is malformed");
+    const size_t n = transform_.columns();
+    for (size_t block = 0; block < setup.blocks; ++block) {
+      const auto packed = [&](const T* symbol) {
+        return transform_.pack([&](size_t j, size_t k) { return symbol[block * pixels() + j * n + k]; });
+      };
+      sensitivity_.push_back(packed(setup.sensitivity));
+      divisor_.push_back(packed(setup.divisor));
+    }
+    roughness_ = transform_.pack([&](size_t j, size_t k) { return roughness_of(j * n + k); });
+  }
+
+  [[nodiscard]] size_t pixels() const { return transform_.size(); }
+  [[nodiscard]] size_t blocks() const { return divisor_.size(); }
+  [[nodiscard]] size_t size() const { return blocks() * pixels(); }
+  [[nodiscard]] double area() const { return area_; }
+  [[nodiscard]] const T* domain() const { return domain_.data(); }
+  [[nodiscard]] Workspace make_workspace() const {
+    return {transform_.make_spectrum(), Buffer<T>(pixels())};
+  }
+
+  // out += weight L L x for one block, with L the Laplacian in the domain; returns |L x|^2.
+  double add_penalty(const T* x, double weight, T* out, Workspace& work) const {
+    T* laplacian = work.laplacian.data();
+    std::fill_n(laplacian, pixels(), T{0});
+    add_laplacian(x, 1, laplacian);
+    if (weight != 0) add_laplacian(laplacian, weight, out);
+    return dot(laplacian, laplacian, pixels(), 1);
+  }
+
+  // The same for all blocks; returns the weighted sum.
+  double add_penalties(const T* x, const Smoothing& weights, T* out, Workspace& work) const {
+    double total = 0;
+    for (size_t block = 0, at = 0; block < blocks(); ++block, at += pixels()) {
+      if (weights[block] != 0) total += weights[block] * add_penalty(x + at, weights[block], out + at, work);
+    }
+    return total;
+  }
+
+  // `out` may be `in`. Each block's mean, which no intensity shows, is removed.
+  void precondition(const T* in, T* out, const Smoothing& weights, Workspace& work,
+                    size_t threads) const {
+    for (size_t block = 0; block < blocks(); ++block, in += pixels(), out += pixels()) {
+      transform_.filter(in, out, work.spectrum, threads,
+                        [divisor = divisor_[block].data(), roughness = roughness_.data(),
+                         weight = static_cast<T>(weights[block])](size_t i) {
+                          return 1 / (divisor[i] + weight * roughness[i]);
+                        });
+      const T mean = static_cast<T>(dot(out, domain(), pixels(), threads) / area_);
+      for_each(pixels(), threads, [=, inside = domain()](size_t i) { out[i] = (out[i] - mean) * inside[i]; });
+    }
+  }
+
+  // How many of a block's unknowns the data decide, rather than the penalty.
+  [[nodiscard]] double resolved(size_t block, double weight, size_t threads) const {
+    const double total = sum(roughness_.size(), threads,
+                             [seen = sensitivity_[block].data(), roughness = roughness_.data(),
+                              scale = static_cast<T>(weight)](size_t i) {
+                               return seen[i] > 0 ? seen[i] / (seen[i] + scale * roughness[i]) : T{0};
+                             });
+    return area_ * total / static_cast<double>(roughness_.size());
+  }
+
+ private:
+  [[nodiscard]] bool periodic() const { return transform_.basis() == Basis::fourier; }
+
+  [[nodiscard]] double roughness_of(size_t mode) const {
+    double laplacian = 0;
+    for (size_t axis = axis_weights_.size(); axis-- > 0;) {
+      const size_t length = transform_.extents()[axis];
+      const double turn = static_cast<double>(mode % length) / static_cast<double>(length);
+      laplacian += axis_weights_[axis] * (2 - 2 * std::cos((periodic() ? 2 : 1) * std::numbers::pi * turn));
+      mode /= length;
+    }
+    return laplacian * laplacian;
+  }
+
+  void add_laplacian(const T* x, double weight, T* out) const {
+    vectorised([&] {
+      size_t stride = pixels();
+      for (size_t axis = 0; axis < axis_weights_.size(); ++axis) {
+        const size_t span = stride;
+        stride /= transform_.extents()[axis];
+        const auto pull = [=, inside = domain(), scale = static_cast<T>(weight * axis_weights_[axis])](
+                              size_t near, size_t far, size_t count) {
+          simd_for(0, count, [=](size_t i) {
+            out[near + i] += scale * inside[near + i] * inside[far + i] * (x[near + i] - x[far + i]);
+          });
+        };
+        for (size_t first = 0; first < pixels(); first += span) {
+          pull(first, first + stride, span - stride);
+          pull(first + stride, first, span - stride);
+          if (!periodic()) continue;
+          pull(first, first + span - stride, stride);
+          pull(first + span - stride, first, stride);
+        }
+      }
+    });
+  }
+
+  RealTransform<T> transform_;
+  std::vector<double> axis_weights_;
+  Buffer<T> domain_;
+  double area_;
+  std::vector<Buffer<T>> sensitivity_;
+  std::vector<Buffer<T>> divisor_;
+  Buffer<T> roughness_;
+};
+
+}  // namespace diffphase

@@ -1,0 +1,78 @@
+"""What a solver returns."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._arrays import Array
+from ._checks import finite
+from ._errors import PhaseWarning
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """A phase and how far to trust it. For a batch, each figure is that of its worst item."""
+
+    phase: Array
+    """Radians, with a mean of zero over the aperture or lit area and 0 outside it."""
+    converged: bool
+    iterations: int
+    residual: float
+    """What the phase leaves unexplained, as a share of the signal. Noise counts."""
+    method: str
+    warnings: tuple[str, ...] = ()
+    """Each reason for doubt, such as input outside the method's range."""
+    mask: Array | None = None
+    """True where the phase was measured; None if that is everywhere."""
+    unseen: Array | None = None
+    """True at each frequency, in the order of fftfreq, that the measurement cannot see."""
+    flux: float | Array | None = None
+    """A sensor's incoming flux density, in the frame's unit."""
+    intensity: Array | None = None
+    """The intensity in the plane of the phase, where the method finds it."""
+    wavelength: float | None = None
+    """In vacuum, in metres."""
+    regularization: float | None = None
+    """A through-focus result's longest kept period, in metres; None if all are kept."""
+    focus: float | Array | None = None
+    """The z of a through-focus result's plane, in metres."""
+    shifts: Array | None = None
+    """The (y, x) drift in pixels that registration removed from each plane."""
+
+    @property
+    def optical_path(self) -> Array:
+        """The optical path difference in metres."""
+        if self.wavelength is None:
+            raise ValueError("this result has no wavelength; use phase * wavelength / (2 pi)")
+        return self.phase * (self.wavelength / (2 * np.pi))
+
+    def thickness(self, index_difference: float) -> Array:
+        """Return metres of a material whose index exceeds the medium's by this (X-rays: -delta)."""
+        if finite(index_difference, "index_difference") == 0:
+            raise ValueError("index_difference is zero: such a material shifts no phase")
+        return self.optical_path / index_difference
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(method={self.method!r}, phase=<{self.phase.dtype} {self.phase.shape}>, "
+            f"converged={self.converged}, iterations={self.iterations}, "
+            f"residual={self.residual:.2g}, warnings={self.warnings})"
+        )
+
+
+def announce(doubts: Iterable[str]) -> tuple[str, ...]:
+    """Issue each distinct doubt as a PhaseWarning at the caller's line, and return them."""
+    import inspect
+
+    distinct = tuple(dict.fromkeys(doubts))
+    if not distinct:
+        return distinct
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        level, frame = level + 1, frame.f_back
+    for doubt in distinct:
+        warnings.warn(doubt, PhaseWarning, stacklevel=level)
+    return distinct

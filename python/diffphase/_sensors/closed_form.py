@@ -1,0 +1,81 @@
+"""The reconstructions that are one multiplier: `filter` and `transfer`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .. import _core
+from .._arrays import Array, native
+from .._shapes.shape import transmission
+from .._symbols import hermitian_parts, mirrored, phase_response
+from .sensor import Sensor
+
+_PAPER_ALPHA = 1e-14
+_FLAT_MASK = 0.5  # rad; sin(Psi) is 4% below Psi here
+
+
+class ClosedForm:
+    """phase = 1/2 F^-1(g(response) F((I - I_flat) / n)), with g(l) = conj(l) / (|l|^2 + alpha)."""
+
+    def __init__(self, sensor: Sensor, method: str, alpha: float | None) -> None:
+        if sensor.frame_shape != sensor.grid.shape or sensor._bad_pixels is not None:
+            raise ValueError(
+                f"method={method!r} needs whole, unbinned frames without bad pixels; "
+                "use method='linear'"
+            )
+        alpha = _PAPER_ALPHA if alpha is None else alpha
+        psi = sensor.shape.evaluate(sensor.grid)
+        passes = np.isfinite(psi)
+        if sensor.stop is not None:
+            passes &= sum(axis**2 for axis in sensor.grid.frequencies()) <= sensor.stop**2
+        if not passes.flat[0]:
+            raise ValueError("the mask blocks xi = 0, so frames do not depend linearly on the phase")
+        relief = np.where(passes, psi, psi.flat[0]) - psi.flat[0]
+        response = relief if method == "filter" else phase_response(transmission(psi) * passes)
+
+        power = np.abs(response) ** 2
+        gain = np.divide(np.conj(response), 2 * (power + alpha), out=0 * response, where=power > 0)
+        even_part = np.abs(response + np.conj(mirrored(response))) / 2
+        self.unseen = even_part <= max(np.sqrt(alpha), 1e-12 * np.sqrt(power.max()))
+        if _sees_nothing(self.unseen):
+            raise ValueError(
+                f"{sensor.shape!r} has no first-order response to the phase: a constant, tilted "
+                "or odd mask cannot be a linear sensor; choose an even Psi"
+            )
+        self.doubts = _range_doubts(sensor, method, float(np.abs(relief).max()))
+
+        flat = sensor.measure(np.zeros(sensor.grid.shape))
+        support = None
+        if sensor.aperture is not None:
+            support = native(sensor.aperture > 0, sensor.dtype)
+        elif sensor.apex == "between" or sensor.reference is not None or np.any(sensor.modulation):
+            support = np.ones_like(flat)
+        self.core = _core.fourier_filter(*hermitian_parts(gain, sensor.dtype), flat, support)
+
+
+def _sees_nothing(unseen: Array) -> bool:
+    # An odd Psi seems even on the Nyquist planes, which are their own mirrors.
+    keep = [np.arange(n) * 2 != n if n > 2 else np.ones(n, bool) for n in unseen.shape]
+    return bool(unseen[np.ix_(*keep)].all())
+
+
+def _range_doubts(sensor: Sensor, method: str, relief: float) -> list[str]:
+    ignored = {
+        "an aperture": sensor.aperture is not None and np.ptp(sensor.aperture) > 0,
+        "modulation": np.any(sensor.modulation),
+        "several wavelengths": sensor.wavelengths is not None,
+        "a reference wavefront": sensor.reference is not None,
+        "an apex between samples": sensor.apex == "between",
+    }
+    doubts = []
+    if present := [name for name, used in ignored.items() if used]:
+        doubts.append(
+            f"method={method!r} is outside its range: it does not model {' or '.join(present)}, "
+            "so expect errors of tens of percent; use method='linear'"
+        )
+    if method == "filter" and relief > _FLAT_MASK:
+        doubts.append(
+            f"method='filter' is outside its range: it needs a nearly flat mask, and Psi reaches "
+            f"{relief:.2g} rad; use method='transfer' or 'linear'"
+        )
+    return doubts

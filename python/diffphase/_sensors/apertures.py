@@ -1,18 +1,15 @@
 """Telescope apertures drawn on a grid."""
 
-from __future__ import annotations
-
 import itertools
 import math
-import numbers
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from .. import Grid
+from .._checks import finite, positive, whole
+from .._grid import Grid, checked_grid
 
 _Outline = Callable[[NDArray[np.float64], NDArray[np.float64]], NDArray[np.bool_]]
 _SUBSAMPLES = 8
@@ -91,8 +88,7 @@ def _between_spiders(count: int, width: float, angle: float, diameter: float) ->
     _check_length("spider_width", width, diameter)
     if (count > 0) != (width > 0):
         raise ValueError("give both spiders (how many) and spider_width, or neither")
-    if not math.isfinite(angle):
-        raise ValueError(f"spider_angle must be a finite angle in radians, not {angle!r}")
+    angle = finite(angle, "spider_angle")
 
     def outline(y: NDArray[np.float64], x: NDArray[np.float64]) -> NDArray[np.bool_]:
         clear = np.ones(np.broadcast_shapes(y.shape, x.shape), bool)
@@ -121,11 +117,9 @@ def _draw(grid: Grid, outline: _Outline, soft: bool) -> NDArray[Any]:
 
 
 def _check_diameter(grid: Grid, diameter: float) -> None:
-    if not hasattr(grid, "coordinates"):
-        raise TypeError(f"grid must be a diffphase.Grid, not {type(grid).__name__}")
-    if grid.ndim != 2:
+    if checked_grid(grid).ndim != 2:
         raise ValueError(f"an aperture needs a grid with two axes, not {grid.ndim}")
-    _check_length("diameter", diameter, math.inf)
+    positive(diameter, "diameter")
     width = min(size * step for size, step in zip(grid.shape, grid.spacing, strict=True))
     if not 2 * max(grid.spacing) <= diameter <= width * (1 + 1e-9):
         raise ValueError(
@@ -134,17 +128,11 @@ def _check_diameter(grid: Grid, diameter: float) -> None:
         )
 
 
-def _check_length(name: str, value: Any, limit: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number in the grid's length unit, not {value!r}")
-    if not 0 <= float(value) < limit:
-        raise ValueError(
-            f"{name} must be at least 0 and under {limit:g}, in the grid's length unit, not {value}"
-        )
+def _check_length(name: str, value: float, limit: float) -> None:
+    if positive(value, name, or_zero=True) >= limit:
+        raise ValueError(f"{name} must be under {limit:g}, in the grid's length unit, not {value}")
 
 
-def _check_count(name: str, value: Any, limit: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be a whole number, not {value!r}")
-    if not 0 <= int(value) <= limit:
-        raise ValueError(f"{name} must be between 0 and {limit}, not {value}")
+def _check_count(name: str, value: int, limit: int) -> None:
+    if whole(value, name, least=0) > limit:
+        raise ValueError(f"{name} must be at most {limit}, not {value}")

@@ -2,11 +2,12 @@
 
 import itertools
 import math
-import operator
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from .._checks import whole
 
 # Past this ratio of singular values, the coefficients would be mostly rounding error.
 _SMALLEST_SINGULAR_VALUE = 1e-10
@@ -84,8 +85,8 @@ def _modes_on_pixels(
     from scipy.special import eval_jacobi
 
     rows, columns = np.nonzero(amplitude)
-    if not 1 <= operator.index(count) <= rows.size:
-        raise ValueError(f"count must be between 1 and the {rows.size} open pixels, not {count}")
+    if whole(count, "count") > rows.size:
+        raise ValueError(f"count must be at most the {rows.size} open pixels, not {count}")
     middle, radius = _unit_circle(amplitude, diameter, centre)
     position = (columns + 1j * rows - middle) / radius
     rho, angle = np.abs(position), np.angle(position)

@@ -25,7 +25,7 @@ class Link(NamedTuple):
     """The (dy, dx) of one plane against another, and its inverse covariance, in pixels."""
 
     shift: NDArray[np.float64]
-    precision: NDArray[np.float64]
+    precision: NDArray[Any]
 
 
 def link(first: list[Spectrum], second: list[Spectrum]) -> Link | None:
@@ -112,7 +112,7 @@ def _pulls(
     busy = energy.sum() ** 2 / np.sum(energy**2)
     # Objects cut by the frame's edge all err the same way, inwards or outwards.
     inner = energy[1:-1, 1:-1].sum() / energy.sum()
-    return np.array(pulls, np.float64) * (busy / max(busy - 2, 1) * max(0.4 / (inner + 0.01), 1))
+    return np.asarray(np.multiply(pulls, busy / max(busy - 2, 1) * max(0.4 / (inner + 0.01), 1)))
 
 
 def _rough_centre(correlation: NDArray[Any]) -> NDArray[np.float64]:

@@ -45,8 +45,9 @@ def find_focus(images: ArrayLike, z: ArrayLike) -> float:
     best = int(np.argmin((1 / (scale * left**2)) @ remaining))
     total = remaining.sum(axis=0)
     at_end = faintest in (0, len(power) - 1)
-    # An absorbing object blurs away towards both ends of the stack.
-    blurs = at_end and max(power[0], power[-1]) < _FAINT * power.max()
+    # An absorbing object's contrast peaks in focus and blurs away towards both ends of the stack.
+    ends, least = max(power[0], power[-1]), min(power[faintest], total[best])
+    blurs = ends < 0.7 * power.max() and least > _GONE * ends
     fades = power[faintest] < _FAINT * power.max() or total[best] < _GONE * power.max()
     if blurs or not (fades or (not at_end and left.min() < _GONE / 2)):
         raise ValueError(
@@ -61,7 +62,7 @@ def find_focus(images: ArrayLike, z: ArrayLike) -> float:
 def _trial_positions(z: NDArray[np.float64], plane: int) -> NDArray[np.float64]:
     """Return positions from the plane before to the plane after, in hundredths of each step."""
     extended = np.r_[z[0] - _OVERHANG * (z[1] - z[0]), z, z[-1] + _OVERHANG * (z[-1] - z[-2])]
-    return np.interp(np.arange(201) / 100, [0, 1, 2], extended[plane : plane + 3])
+    return np.asarray(np.interp(np.arange(201) / 100, [0, 1, 2], extended[plane : plane + 3]))
 
 
 def _interpolation_weights(z: NDArray[np.float64], at: NDArray[np.float64]) -> NDArray[np.float64]:

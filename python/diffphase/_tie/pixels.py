@@ -10,6 +10,7 @@ _BLOCK = 1 << 15  # pixels whose differences stay in cache
 # A fault stands out from its surroundings by this much of the light, of the noise, and of the
 # surroundings' own variation. The last spares fringes, caustics and edges.
 _OF_LEVEL, _OF_NOISE, _OF_VARIATION = 0.05, 6.0, 2.0
+_GROSS_LEVEL, _GROSS_VARIATION = 0.3, 6.0  # the same for two faults that touch
 # One pixel of each opposite pair in a 5 x 5 square: two on the axes, two diagonal, eight outer.
 _DY = np.array([0, 1, 1, 1, 0, 2, 1, 1, 2, 2, 2, 2])[:, None]
 _DX = np.array([1, 0, 1, -1, 2, 0, 2, -2, 1, -1, 2, -2])[:, None]
@@ -39,7 +40,7 @@ def measure_light(image: NDArray[Any]) -> Light:
 def find_faults(
     images: NDArray[Any], lights: list[Light]
 ) -> tuple[tuple[NDArray[np.intp], ...], NDArray[np.float64]]:
-    """Return the (planes, rows, columns) of isolated hot and dead pixels, and values for them."""
+    """Return the (planes, rows, columns) of hot and dead pixels, and values for them."""
     found = [_faults_of_plane(image, light) for image, light in zip(images, lights, strict=True)]
     # Sorting by hand, since np.unique is slow to import.
     places = np.sort(np.concatenate(found))
@@ -61,10 +62,11 @@ def interpolate(
     image: NDArray[Any], rows: NDArray[np.intp], columns: NDArray[np.intp]
 ) -> NDArray[np.float64]:
     """Return what the eight neighbours imply for some pixels; exact for a cubic."""
-    pairs = _pair_means(image, rows, columns, 4)
-    low, high = pairs.min(axis=0), pairs.max(axis=0)
+    pairs = _pair_means(image, rows, columns, 12)
+    ranked = np.sort(pairs, axis=0)
     cubic = pairs[0] + pairs[1] - (pairs[2] + pairs[3]) / 2
-    return np.asarray(np.clip(cubic, np.minimum(low, low / 2), high + np.abs(high) / 2))
+    beside_fault = np.ptp(pairs[:4], axis=0) > _GROSS_VARIATION / 2 * (ranked[-2] - ranked[1])
+    return np.asarray(np.where(beside_fault, (ranked[5] + ranked[6]) / 2, cubic))
 
 
 def saturation_level(peak: float, dtype: np.dtype[Any]) -> float | None:
@@ -83,24 +85,32 @@ def _faults_of_plane(image: NDArray[Any], light: Light) -> NDArray[np.intp]:
     if min(image.shape) < 5:
         return np.empty(0, np.intp)
     least = max(_OF_LEVEL * light.level, _OF_NOISE * light.noise)
-    places = _spikes_along_rows(image, least)
+    places, bends = _spikes_along_rows(image, least)
+    gross = places[bends > max(least, _GROSS_LEVEL * light.level)]
+    pairs = np.sort(_pair_means(image, *np.divmod(gross, image.shape[1]), 12), axis=0)
+    gross = _standing_out(image, gross, pairs[1:-1], least, _GROSS_VARIATION)
     for count in (2, 4, 12):  # each round reads more neighbours of fewer pixels
-        rows, columns = np.divmod(places, image.shape[1])
-        pairs = _pair_means(image, rows, columns, count)
+        pairs = _pair_means(image, *np.divmod(places, image.shape[1]), count)
         if count > 4:  # leave out the outer extremes, which may be other faults
             pairs = np.concatenate([pairs[:4], np.sort(pairs[4:], axis=0)[1:-1]])
-        low, high, values = pairs.min(axis=0), pairs.max(axis=0), image[rows, columns]
-        excess = np.maximum(values - high, low - values)
-        places = places[excess > np.maximum(least, _OF_VARIATION * (high - low))]
-    return places
+        places = _standing_out(image, places, pairs, least, _OF_VARIATION)
+    return np.concatenate([places, gross])
 
 
-def _spikes_along_rows(image: NDArray[Any], least: float) -> NDArray[np.intp]:
-    """Return the flat indices of pixels farther than `least` from their row neighbours' mean."""
+def _standing_out(
+    image: NDArray[Any], places: NDArray[np.intp], pairs: NDArray[Any], least: float, ratio: float
+) -> NDArray[np.intp]:
+    low, high, values = pairs.min(axis=0), pairs.max(axis=0), image.reshape(-1)[places]
+    excess = np.maximum(values - high, low - values)
+    return np.asarray(places[excess > np.maximum(least, ratio * (high - low))])
+
+
+def _spikes_along_rows(image: NDArray[Any], least: float) -> tuple[NDArray[np.intp], NDArray[Any]]:
+    """Return where pixels are over `least` from their row neighbours' mean, and how far."""
     height, width = image.shape
     step = max(1, _BLOCK // width)
     work = np.empty((step, width), image.dtype)
-    found = []
+    places, bends = [], []
     for top in range(0, height, step):
         block = image[top : top + step]
         bend = work[: len(block)]
@@ -109,8 +119,10 @@ def _spikes_along_rows(image: NDArray[Any], least: float) -> NDArray[np.intp]:
         inner *= 0.5
         bend[:, 0], bend[:, -1] = block[:, 1], block[:, -2]
         bend -= block
-        found.append(np.flatnonzero(np.abs(bend, out=bend) > least) + top * width)
-    return np.concatenate(found)
+        found = np.flatnonzero(np.abs(bend, out=bend) > least)
+        places.append(found + top * width)
+        bends.append(bend.reshape(-1)[found])
+    return np.concatenate(places), np.concatenate(bends)
 
 
 def _pair_means(

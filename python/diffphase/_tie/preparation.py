@@ -1,13 +1,13 @@
 """From a camera's through-focus stack to images that a solver can trust."""
 
 import math
-import numbers
 import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from .._checks import positive, real_dtype
 from .flats import FlatField
 from .pixels import Light, find_faults, measure_light, saturation_level
 
@@ -45,12 +45,8 @@ class Preparation:
         rows, columns = _crop_slices(crop, self._shape)
         self._window = np.s_[:, rows, columns]
         self.output_shape = (rows.stop - rows.start, columns.stop - columns.start)
-        if saturation is not None and (
-            isinstance(saturation, bool)
-            or not (isinstance(saturation, numbers.Real) and float(saturation) > 0)
-        ):
-            raise ValueError(f"saturation must be a positive pixel value, not {saturation!r}")
-        self._saturation, self._register, self._hot_pixels = saturation, register, hot_pixels
+        self._saturation = None if saturation is None else positive(saturation, "saturation")
+        self._register, self._hot_pixels = register, hot_pixels
         if dark is not None and np.ndim(dark) == 0:
             dark = np.full(self._shape, dark)
         self._darks = None if dark is None else self._frames("dark", dark)
@@ -163,7 +159,7 @@ def _finite_range(raw: NDArray[Any], dtype: DTypeLike) -> tuple[float, float]:
             f"plane {plane} has NaN or infinite pixels, the first at row {row}, column {column}: "
             "replace them or crop them away"
         )
-    limits = np.finfo(np.dtype(dtype))
+    limits = np.finfo(real_dtype(dtype))
     largest = max(highest, -lowest)
     if largest * raw.size > float(limits.max) or 0 < largest < float(limits.tiny / limits.eps):
         raise ValueError(f"pixel values near {largest:.1e} do not fit {limits.dtype}: rescale them")

@@ -1,0 +1,54 @@
+"""What the user reads: notes on standard output, warnings and errors on standard error."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TextIO
+
+from .._errors import PhaseWarning
+
+
+def _write(text: str, stream: TextIO) -> None:
+    # A file's name may hold line ends, escape codes or letters that the terminal cannot show.
+    line = "".join(char if char.isprintable() else " " for char in text)
+    encoding = stream.encoding or "utf-8"
+    line = line.encode(encoding, "backslashreplace").decode(encoding)
+    if "tqdm" in sys.modules:  # Keeps a progress bar whole.
+        sys.modules["tqdm"].tqdm.write(line, file=stream)
+    else:
+        print(line, file=stream)
+    stream.flush()
+
+
+class Console:
+    """The messages of one command."""
+
+    def __init__(self) -> None:
+        self.quiet = False
+        self.warnings: list[str] = []
+
+    def say(self, text: str) -> None:
+        if not self.quiet:
+            _write(text, sys.stdout)
+
+    def warn(self, text: str) -> None:
+        """Prints a doubt, once."""
+        if text not in self.warnings:
+            self.warnings.append(text)
+            _write(f"diffphase: warning: {text}", sys.stderr)
+
+    def error(self, text: str) -> None:
+        _write(f"diffphase: error: {text}", sys.stderr)
+
+    @contextmanager
+    def catching_warnings(self) -> Iterator[None]:
+        """Prints Python's warnings as ours, without their source lines."""
+
+        def show(message: Warning | str, *_: Any, **__: Any) -> None:
+            self.warn(str(message))
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", PhaseWarning)
+            warnings.showwarning = show
+            yield

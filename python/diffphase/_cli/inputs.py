@@ -1,0 +1,115 @@
+"""The options and the reading that all commands with input images share."""
+
+import argparse
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from .._files.collection import open_sources
+from .._files.limits import DEFAULT_MAX_BYTES, describe_shape
+from .._files.names import Source, find_sources, undo_shell_order
+from .._files.stack import Array, ReadOptions, Stack
+from .._files.units import BYTES
+from . import parsing
+from .console import Console
+
+
+def add_input_arguments(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument(
+        "inputs", nargs="+", metavar="FILE", help=f"{what}: files, a folder or a quoted pattern"
+    )
+    add = parser.add_argument_group("reading").add_argument
+    add(
+        "--dataset",
+        metavar="NAME",
+        help="the array to read where a file holds several (or FILE::NAME)",
+    )
+    add(
+        "--channel",
+        type=parsing.whole_number,
+        metavar="N",
+        help="the colour or channel to read, from 0",
+    )
+    add("--planes-last", action="store_true", help="arrays are (rows, columns, planes)")
+    add("--keep-order", action="store_true", help="never sort the listed files by their numbers")
+    add(
+        "--max-size",
+        type=parsing.positive(BYTES),
+        default=DEFAULT_MAX_BYTES,
+        metavar="SIZE",
+        help="the most to load at once (4GiB)",
+    )
+
+
+class Inputs:
+    """The files that a command reads. `paths` lists them, so that no output overwrites one."""
+
+    def __init__(self, options: argparse.Namespace, console: Console, reorder: bool = True) -> None:
+        self._console = console
+        self.reading = ReadOptions(
+            options.dataset, options.channel, options.planes_last, int(options.max_size)
+        )
+        names = options.inputs
+        if (
+            reorder
+            and not options.keep_order
+            and (names := undo_shell_order(names)) != options.inputs
+        ):
+            console.warn(
+                "the files were listed in alphabetical order and are taken in the order of their "
+                "numbers; pass --keep-order to prevent that"
+            )
+        self.sources = find_sources(names)
+        self.paths: list[Path] = [source.path for source in self.sources]
+
+    @contextmanager
+    def open(self) -> Iterator[Stack]:
+        """The main input."""
+        with open_sources(self.sources, self.reading) as stack:
+            self._console.say(
+                f"read {_listing(self.sources)}: {describe_shape(stack.shape)}, {stack.dtype.name}"
+            )
+            for note in stack.metadata.notes:
+                self._console.warn(note)
+            yield stack
+
+    def further(self, names: Sequence[str] | None, role: str, planes: int = 1) -> Array | None:
+        """The mean of a further input, such as darks; but one image for each plane stays so."""
+        if not names:
+            return None
+        sources = find_sources(names)
+        self.paths += [source.path for source in sources]
+        with open_sources(sources, replace(self.reading, dataset=None)) as stack:
+            if stack.count == planes > 1:
+                self._console.say(f"{role}: {_listing(sources)}, one for each plane")
+                return stack.load(self.reading.max_bytes).reshape(planes, *stack.shape[-2:])
+            averaged = f", the mean of {stack.count} images" if stack.count > 1 else ""
+            self._console.say(f"{role}: {_listing(sources)}{averaged}")
+            return mean_of(stack)
+
+    def dark_for(self, stack: Stack, names: Sequence[str] | None) -> Array | float:
+        """What to subtract from each image of `stack`."""
+        dark = self.further(names, "dark")
+        if dark is not None and dark.shape != stack.shape[-2:]:
+            raise ValueError(
+                f"the dark is {describe_shape(dark.shape)}, but the frames are "
+                f"{describe_shape(stack.shape[-2:])}"
+            )
+        return 0.0 if dark is None else dark
+
+
+def mean_of(stack: Stack) -> Array:
+    """The mean image, read one image at a time."""
+    total = np.zeros(stack.shape[-2:])
+    for index in range(stack.count):
+        total += stack.read(index)
+    return total / stack.count
+
+
+def _listing(sources: Sequence[Source]) -> str:
+    if len(sources) <= 4:
+        return ", ".join(map(str, sources))
+    return f"{len(sources)} files ({sources[0]}, {sources[1]}, ..., {sources[-1]})"

@@ -1,0 +1,122 @@
+"""Works out which images make a through-focus stack, and the z of each."""
+
+import argparse
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._files.limits import check_bytes, describe_shape
+from .._files.stack import Array, Stack
+from .._files.units import format_lengths
+from .console import Console
+
+
+@dataclass(frozen=True)
+class FocusSeries:
+    """Images regrouped as `batch_shape` stacks, each with a plane for each z."""
+
+    images: Stack
+    axis: int
+    z: tuple[float, ...]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.images.shape[: self.axis] + self.images.shape[self.axis + 1 : -2]
+
+    def read(self, index: int) -> Array:
+        places = (self.images.flat_index(index, self.axis, plane) for plane in range(len(self.z)))
+        return np.stack([self.images.read(place) for place in places])
+
+
+def _with_leading(stack: Stack, leading: tuple[int, ...]) -> Stack:
+    return Stack((*leading, *stack.shape[-2:]), stack.dtype, stack.read, metadata=stack.metadata)
+
+
+def _plane_axis(stack: Stack, planes: int | None, options: argparse.Namespace) -> tuple[Stack, int]:
+    leading = stack.shape[:-2]
+    if options.planes is not None:
+        if (
+            not options.planes
+            or stack.count % options.planes
+            or planes not in (None, options.planes)
+        ):
+            raise ValueError(
+                f"--planes {options.planes} must divide the {stack.count} images evenly, and equal "
+                "the number of z values"
+            )
+        return _with_leading(stack, (stack.count // options.planes, options.planes)), 1
+    if options.plane_axis is not None:
+        if options.plane_axis >= len(leading) or planes not in (None, leading[options.plane_axis]):
+            raise ValueError(
+                f"--plane-axis {options.plane_axis} is not a leading axis of the "
+                f"{describe_shape(stack.shape)} images with a plane for each z value"
+            )
+        return stack, options.plane_axis
+    if planes == 1 or (planes is None and not leading):
+        return _with_leading(stack, (*leading, 1)), len(leading)
+    fitting = [axis for axis, size in enumerate(leading) if planes in (None, size)]
+    if labelled := [axis for axis in fitting if stack.axes[axis] == "Z"]:
+        return stack, labelled[0]
+    if fitting:
+        return stack, fitting[-1]
+    if planes == stack.count:
+        return _with_leading(stack, (stack.count,)), 0
+    hint = "give one z value for each plane"
+    if planes == stack.shape[-1]:
+        hint = "if the planes are on the last axis, pass --planes-last"
+    elif planes and stack.count % planes == 0:
+        hint += f", or pass --planes {planes} if this is a series of stacks"
+    raise ValueError(
+        f"--z has {planes} values, but the input has {stack.count} "
+        f"image{'s' * (stack.count > 1)} ({describe_shape(stack.shape)}): {hint}"
+    )
+
+
+def _focus_position(z: tuple[float, ...]) -> str:
+    if min(z) > 0 or max(z) < 0:
+        return "the focus is taken to lie outside the stack"
+    order = np.argsort(z)
+    position = float(np.interp(0, np.take(z, order), order + 1))
+    if math.isclose(position, round(position)):
+        return f"plane {round(position)} of {len(z)} is taken as the focus"
+    return f"the focus is taken at plane {position:.3g} of {len(z)}, between two planes"
+
+
+def find_planes(stack: Stack, options: argparse.Namespace, console: Console) -> FocusSeries:
+    """The stacks to solve. `--z` and `--z-step` override the file; `--focus-plane` moves z = 0."""
+    stack, axis = _plane_axis(stack, len(options.z) if options.z else None, options)
+    planes = stack.shape[axis]
+    check_bytes((planes, *stack.shape[-2:]), stack.dtype, int(options.max_size))
+    if options.z:
+        z = tuple(options.z)
+    elif options.z_step is not None:
+        z = tuple((plane - (planes - 1) / 2) * options.z_step for plane in range(planes))
+    elif stack.axes[axis] != "T" and (stated := stack.metadata.defocus(planes)):
+        z = stated
+    else:
+        raise ValueError(
+            f"the files do not give the z of the {planes} plane{'s' * (planes > 1)}: pass --z, "
+            "such as --z -1um,0,1um, or --z-step"
+        )
+    if options.focus_plane is not None:
+        if not 1 <= options.focus_plane <= planes:
+            raise ValueError(
+                f"--focus-plane counts from 1 to {planes}, not {options.focus_plane:g}"
+            )
+        focus = float(np.interp(options.focus_plane - 1, range(planes), z))
+        z = tuple(position - focus for position in z)
+    if not options.z:
+        source = (
+            "from the file's metadata (--z overrides it)" if options.z_step is None else "in steps"
+        )
+        console.say(f"z {source}: {format_lengths(*z)}")
+        if options.focus_plane is None and options.focus is None:
+            console.say(f"{_focus_position(z)} (change it with --focus-plane or --focus auto)")
+    series = FocusSeries(stack, axis, z)
+    if math.prod(series.batch_shape) > 1 and planes > 1:
+        console.say(
+            f"a series of {describe_shape(series.batch_shape)} stacks, with their {planes} planes "
+            f"along axis {axis} (change it with --plane-axis)"
+        )
+    return series

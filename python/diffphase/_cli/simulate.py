@@ -1,0 +1,69 @@
+"""diffphase simulate: the frames that a sensor records for given phases."""
+
+import argparse
+import secrets
+from dataclasses import dataclass
+
+import numpy as np
+
+import diffphase as dp
+
+from .._files.stack import Array
+from .._files.units import metres_per
+from .._files.writers import Output
+from .._series.stream import Outcome
+from .console import Console
+from .inputs import Inputs, add_input_arguments
+from .parsing import number, whole_number
+from .running import Task, add_output_arguments, check_outputs, provenance, run_task
+from .sensors import add_sensor_argument, check_size, frame_panel, open_sensor, phase_panel
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_sensor_argument(parser)
+    add = parser.add_argument_group("noise").add_argument
+    add("--photons", type=number, metavar="N", help="photons in a frame (default: no noise)")
+    add("--read-noise", type=number, default=0.0, metavar="RMS", help="in counts a pixel")
+    add("--seed", type=whole_number, metavar="N", help="default: a new one, which is recorded")
+    add_input_arguments(parser, "a phase in radians, or a cube of them")
+    add_output_arguments(parser, "the frames")
+
+
+@dataclass(frozen=True)
+class _Job:
+    sensor: "dp.Sensor"
+    photons: float | None
+    read_noise: float
+    seed: int
+
+    def __call__(self, index: int, phase: Array) -> Outcome:
+        # A seed for each frame makes the noise the same however the frames are shared out.
+        seed = self.seed + (index << 64)
+        return Outcome(
+            self.sensor.measure(phase, photons=self.photons, read_noise=self.read_noise, seed=seed)
+        )
+
+
+def run(options: argparse.Namespace, console: Console) -> None:
+    inputs = Inputs(options, console)
+    sensor, description = open_sensor(options.sensor, inputs)
+    check_outputs(options, inputs)
+    seed = secrets.randbits(32) if options.seed is None else options.seed
+    with inputs.open() as stack:
+        check_size("phases", stack, sensor.grid.shape)
+        unit = stack.metadata.value_unit
+        if metres_per(unit) or unit.lower().startswith(("deg", "wave")):
+            raise ValueError(f"the file's values are in {unit}: convert them to a phase in radians")
+        shape = (*stack.shape[:-2], *sensor.frame_shape)
+        record = provenance(options, inputs, seed=seed) | {"sensor": description}
+        counts = "count" if options.photons else ""
+        task = Task(
+            stack.read,
+            _Job(sensor, options.photons, options.read_noise, seed),
+            Output(shape, np.dtype(sensor.dtype), "intensity", counts, parameters=record),
+            lambda phase, outcome: [
+                phase_panel(sensor, phase, "phase"),
+                frame_panel(outcome.image),
+            ],
+        )
+        run_task(task, options, console)

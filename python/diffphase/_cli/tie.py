@@ -1,0 +1,138 @@
+"""diffphase tie: the phase from images at several distances from the focus."""
+
+import argparse
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import diffphase as dp
+
+from .._files.stack import Array, Stack
+from .._files.units import format_lengths, in_unit
+from .._files.writers import Output
+from .._plots import Panel
+from .._series.stream import Outcome
+from .console import Console
+from .inputs import Inputs
+from .planes import FocusSeries, find_planes
+from .running import Task, check_outputs, outcome_of, provenance, run_task
+from .tie_arguments import add_arguments
+
+__all__ = ["add_arguments", "run"]
+
+_PASSED_ON = (
+    *("wavelength", "energy", "voltage", "medium_index", "method", "boundary", "regularization"),
+    *(
+        "delta_beta",
+        "pure_phase",
+        "crop",
+        "register",
+        "saturation",
+        "hot_pixels",
+        "dtype",
+        "threads",
+    ),
+)
+
+
+@dataclass(frozen=True)
+class _Job:
+    solver: "dp.TieSolver"
+    quantity: str
+    index_difference: float | None
+    per_metre: float
+
+    def __call__(self, _: int, images: Array) -> Outcome:
+        result = self.solver.solve(images)
+        if self.quantity == "phase":
+            return outcome_of(result, result.phase)
+        if self.index_difference is None:
+            return outcome_of(result, result.optical_path * self.per_metre)
+        return outcome_of(result, result.thickness(self.index_difference) * self.per_metre)
+
+
+def _quantity(options: argparse.Namespace) -> tuple[str, str]:
+    """What to write, and its unit."""
+    quantity = options.quantity or ("phase" if options.index_difference is None else "thickness")
+    if (quantity == "thickness") != bool(options.index_difference) or options.index_difference == 0:
+        raise ValueError(
+            "--quantity thickness goes with --index-difference, the object's refractive index "
+            "minus the medium's, which cannot be 0"
+        )
+    if quantity == "phase" and options.unit:
+        raise ValueError("--unit is for an optical path or a thickness; a phase is in radians")
+    return quantity.replace("-", " "), "rad" if quantity == "phase" else options.unit or "m"
+
+
+def _pixel_size(stack: Stack, options: argparse.Namespace, console: Console) -> tuple[float, float]:
+    stated = stack.metadata.pixel_size
+    sizes: tuple[float, float] | None = options.pixel_size or stated
+    if sizes is None:
+        raise ValueError(
+            "the files do not give the pixel size: pass --pixel-size, the camera's pixel over the "
+            "magnification, such as --pixel-size 0.325um"
+        )
+    if stated is not None and not (options.pixel_size and np.allclose(sizes, stated, 1e-4, 0)):
+        text = format_lengths(*dict.fromkeys(stated))
+        console.say(
+            f"--pixel-size overrides the {text} in the file's metadata"
+            if options.pixel_size
+            else f"pixel size from the file's metadata (--pixel-size overrides it): {text}"
+        )
+    return sizes
+
+
+def _images_for_solver(options: argparse.Namespace, inputs: Inputs, planes: int) -> dict[str, Any]:
+    stop = options.field_stop
+    if stop not in ("auto", None):
+        mask = inputs.further([stop], "field stop")
+        stop = None if mask is None else mask > mask.max() / 2
+    values = options.boundary_values
+    return {
+        "dark": inputs.further(options.dark, "dark", planes),
+        "flat": inputs.further(options.flat, "flat", planes),
+        "field_stop": stop,
+        "boundary_values": inputs.further([values], "boundary values")
+        if isinstance(values, str)
+        else values,
+    }
+
+
+def _input_panel(series: FocusSeries, images: Array, crop: Any, size: tuple[float, float]) -> Panel:
+    plane = int(np.argmin(np.abs(series.z)))
+    image = images[plane][tuple(slice(*span) for span in crop or ())]
+    title = f"image at z = {format_lengths(series.z[plane])}".replace("um", "µm")
+    return Panel(image, title, "intensity (as in the file)", "intensity", size)
+
+
+def run(options: argparse.Namespace, console: Console) -> None:
+    quantity, unit = _quantity(options)
+    # A z list in no order was evidently matched to the files as they were listed.
+    in_order = not options.z or options.z in (sorted(options.z), sorted(options.z)[::-1])
+    inputs = Inputs(options, console, reorder=in_order)
+    check_outputs(options, inputs)
+    with inputs.open() as stack:
+        series = find_planes(stack, options, console)
+        size = _pixel_size(stack, options, console)
+        settings = {name: getattr(options, name) for name in _PASSED_ON}
+        settings |= _images_for_solver(options, inputs, len(series.z))
+        check_outputs(options, inputs)  # Now the darks and flats count as inputs too.
+        solver = dp.TieSolver(
+            stack.shape[-2:], series.z, pixel_size=size, focus=options.focus or 0.0, **settings
+        )
+        per_metre = 1.0 if quantity == "phase" else in_unit(1.0, unit)
+        used = {"z": series.z, "pixel_size": size, "wavelength": solver.wavelength}
+        shape = (*(n for n in series.batch_shape if n > 1), *solver.output_shape)
+        record = provenance(options, inputs, **used)
+        output = Output(shape, np.dtype(options.dtype), quantity, unit, size, record)
+
+        def panels(images: Array, outcome: Outcome) -> list[Panel]:
+            title, label = f"{quantity} ({outcome.facts['method']})", f"{quantity} ({unit})"
+            return [
+                _input_panel(series, images, options.crop, size),
+                Panel(outcome.image, title, label, "phase", size, mask=outcome.mask),
+            ]
+
+        job = _Job(solver, quantity, options.index_difference, per_metre)
+        run_task(Task(series.read, job, output, panels), options, console)

@@ -1,0 +1,113 @@
+"""The options of `diffphase tie`."""
+
+import argparse
+
+from .._files.units import ENERGY, LENGTH, VOLTAGE, parse_lengths, parse_quantity
+from .inputs import add_input_arguments
+from .parsing import crop, explained, number, or_words, pixel_size, positive, whole_number
+from .running import add_output_arguments
+
+_METHODS = ("auto", "uniform", "teague", "exact", "ctf", "nonlinear", "paganin")
+
+
+def _number_or_file(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = (
+        "example: diffphase tie I0.tif Iz.tif --z 0,2.5um --wavelength 550nm "
+        "--pixel-size 0.2325um -o phase.tif --plot phase.png"
+    )
+    _add_geometry(parser.add_argument_group("geometry (lengths need units)"))
+    _add_solver(parser.add_argument_group("solver"))
+    _add_preparation(parser.add_argument_group("preparation"))
+    add_input_arguments(parser, "the images")
+    add_output_arguments(parser, "the result")
+    add = parser.add_argument_group("quantity").add_argument
+    add("--quantity", choices=("phase", "optical-path", "thickness"), help="default: phase")
+    add("--index-difference", type=number, metavar="DN", help="object's index minus the medium's")
+    add("--unit", choices=("m", "mm", "um", "nm"), help="of a path or thickness (m)")
+
+
+def _add_geometry(group: argparse._ArgumentGroup) -> None:
+    add = group.add_mutually_exclusive_group().add_argument
+    add(
+        "--z",
+        type=explained(parse_lengths),
+        metavar="LIST",
+        help="each plane's defocus: -1um,0,1um or -4:2:4um (default: from the file)",
+    )
+    add("--z-step", type=explained(parse_quantity), metavar="LENGTH", help="for even planes")
+    add = group.add_mutually_exclusive_group(required=True).add_argument
+    add("--wavelength", type=positive(LENGTH), metavar="LENGTH", help="in vacuum, such as 550nm")
+    add("--energy", type=positive(ENERGY), help="of X-ray photons, such as 20keV")
+    add("--voltage", type=positive(VOLTAGE), help="that accelerates electrons, such as 300kV")
+    add = group.add_argument
+    add(
+        "--pixel-size",
+        type=pixel_size,
+        metavar="LENGTH",
+        help="at the object; dy,dx if not square (default: from the file)",
+    )
+    add("--medium-index", type=number, default=1.0, metavar="N", help="where z is measured (1)")
+    add("--focus-plane", type=number, metavar="N", help="the plane at z = 0, counted from 1")
+    add(
+        "--focus",
+        type=or_words(parse_quantity, auto="auto"),
+        metavar="Z|auto",
+        help="the z at which the phase is wanted (0)",
+    )
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--planes", type=whole_number, metavar="N", help="a series: every N images are a stack")
+    add("--plane-axis", type=whole_number, metavar="AXIS", help="the planes' axis, from 0")
+
+
+def _add_solver(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--method", choices=_METHODS, default="auto")
+    add("--boundary", choices=("neumann", "periodic", "dirichlet"), default="neumann")
+    add(
+        "--boundary-values",
+        type=_number_or_file,
+        metavar="NUMBER|FILE",
+        help="the values on the boundary",
+    )
+    add(
+        "--field-stop",
+        type=or_words(str, auto="auto", none=None),
+        default="auto",
+        metavar="auto|none|FILE",
+        help="the lit region; a file is a mask",
+    )
+    add(
+        "--regularization",
+        type=or_words(parse_quantity, auto="auto", none=None),
+        default="auto",
+        metavar="auto|none|LENGTH",
+        help="damps structure larger than this",
+    )
+    add("--delta-beta", type=number, metavar="RATIO", help="of a single material (Paganin)")
+    add("--pure-phase", action="store_true", help="the object absorbs nothing")
+    add("--dtype", choices=("float64", "float32"), default="float64")
+    add("--threads", type=whole_number, metavar="N")
+
+
+def _add_preparation(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add(
+        "--dark",
+        action="append",
+        metavar="FILE",
+        help="images without light: one a plane, or averaged",
+    )
+    add("--flat", action="append", metavar="FILE", help="images without the object, likewise")
+    add("--crop", type=crop, metavar="R0:R1,C0:C1", help="rows and columns to keep, from 0")
+    add("--register", action="store_true", help="undo sideways drift between the planes")
+    add("--saturation", type=number, metavar="COUNTS", help="the level at which the camera clips")
+    add(
+        "--hot-pixels", action=argparse.BooleanOptionalAction, default=True, help="repair them (on)"
+    )

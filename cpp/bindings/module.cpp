@@ -7,4 +7,5 @@ PYBIND11_MODULE(_core, module) {
   register_multipliers(module);
   register_model(module);
   register_fits(module);
+  register_transport(module);
 }

@@ -29,6 +29,7 @@ class ConjugateGradients {
   //   double precondition(r, z)  z = M r; returns r.z
   //   double curvature(p, q)     returns p.A p, and may already write q = A p
   //   void finish_product(p, q)  completes q; the last of a fixed number of steps needs no q
+  //   bool is_noise(gained, r.z) whether what is left to gain is only noise
   // Residuals are measured in the norm of M.
   template <class System>
   Report solve(System& system, T* x, T* residual, Stop stop, size_t threads) {
@@ -36,6 +37,7 @@ class ConjugateGradients {
     T* product = product_.data();
     double energy = system.precondition(residual, direction);
     const double reference = energy;
+    double gained = 0;
     // Past the level of rounding, further steps would drift away again.
     const double enough = std::max<double>(stop.tolerance, 8 * std::numeric_limits<T>::epsilon());
     Report report{0, reference == 0 ? 0.0 : 1.0, false};
@@ -55,8 +57,10 @@ class ConjugateGradients {
         x[i] += step * direction[i];
         direction[i] = product[i] + keep * direction[i];
       });
+      gained += step * energy;
       energy = next;
       report.residual = std::sqrt(std::abs(energy) / reference);
+      if (system.is_noise(gained, energy)) break;
     }
     report.converged = report.residual <= enough;
     return report;

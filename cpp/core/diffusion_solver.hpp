@@ -80,6 +80,7 @@ class DiffusionSolver {
     double curvature(const T* direction, T* product) {
       return solver.diffusion_.apply(direction, product, threads);
     }
+    static bool is_noise(double /*gained*/, double /*left*/) { return false; }
     void finish_product(const T* /*direction*/, T* product) {
       if (free == nullptr) return;
       for_each(solver.free_.size(), threads, [=, mask = free](size_t i) { product[i] *= mask[i]; });

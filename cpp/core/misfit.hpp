@@ -56,7 +56,6 @@ class Misfit {
 
   [[nodiscard]] bool quadratic() const { return anchor_.loss == Loss::linearised; }
   [[nodiscard]] double flux() const { return flux_; }
-  [[nodiscard]] double offset() const { return offset_; }
 
   // Takes the frames to fit. `weights` replaces the planned ones unless it is null.
   void load(const T* frames, const T* weights, FrameScale scale, size_t threads) {
@@ -75,18 +74,22 @@ class Misfit {
         data[i] = w[at + i] > 0 ? gain * frames[at + i] - known * reference[at + i] : T{0};
       });
     });
-    if (anchor_.loss == Loss::amplitude) set_offset(0);
+    if (anchor_.loss != Loss::amplitude) return;
+    set_offset(0);
+    // A frame that is mostly noise shows it before any fit.
+    for_each(size(), threads, [=, r = residual_.data(), roots = roots_.data(), offset = static_cast<T>(offset_)](size_t i) {
+      r[i] = std::sqrt(reference[i] + offset) - roots[i];
+    });
+    const double squares = energy(residual_.data());
+    if (structure() < 0.4 * squares) allow_for_noise(squares / static_cast<double>(size()));
   }
 
-  // The amplitude loss compares sqrt(I + offset), which stays defined and even under read noise.
-  void set_offset(double least) {
-    const T* data = data_.data();
-    const double negative = sum(size(), threads_, [=](size_t i) { return data[i] < 0 ? T{1} : T{0}; });
-    const double depth = sum(size(), threads_, [=](size_t i) { return std::max(-data[i], T{0}); });
-    offset_ = std::max({least, 0.003 * anchor_.level, 5 * depth / std::max(negative, 1.0)});
-    for_each(size(), threads_, [=, roots = roots_.data(), offset = static_cast<T>(offset_)](size_t i) {
-      roots[i] = std::sqrt(std::max(data[i] + offset, T{0}));
-    });
+  // At a few photons a pixel the square root is biased; an offset of two photons cures that.
+  // `variance` is that of a residual. Tells whether the loss changed.
+  bool allow_for_noise(double variance) {
+    const bool faint = anchor_.loss == Loss::amplitude && 4 * variance > offset_;
+    if (faint) set_offset(8 * variance);
+    return faint;
   }
 
   // Half the sum of squared residuals at x.
@@ -106,8 +109,11 @@ class Misfit {
     return energy(residual_.data()) / 2;
   }
 
-  // The linearised loss in parts, for conjugate gradients: J'W d, then |J p|^2, then J'W J p.
-  void project_data(T* out) { pull_back(data_.data(), out); }
+  // The linearised loss in parts, for conjugate gradients: J'W d with |d|^2, |J p|^2, J'W J p.
+  double project_data(T* out) {
+    pull_back(data_.data(), out);
+    return energy(data_.data());
+  }
   double response_energy(const T* step) {
     respond(step);
     return energy(residual_.data());
@@ -158,6 +164,17 @@ class Misfit {
 
  private:
   [[nodiscard]] size_t size() const { return data_.size(); }
+
+  // The amplitude loss compares sqrt(I + offset), which stays defined and even under read noise.
+  void set_offset(double least) {
+    const T* data = data_.data();
+    const double negative = sum(size(), threads_, [=](size_t i) { return data[i] < 0 ? T{1} : T{0}; });
+    const double depth = sum(size(), threads_, [=](size_t i) { return std::max(-data[i], T{0}); });
+    offset_ = std::max({least, 0.003 * anchor_.level, 5 * depth / std::max(negative, 1.0)});
+    for_each(size(), threads_, [=, roots = roots_.data(), offset = static_cast<T>(offset_)](size_t i) {
+      roots[i] = std::sqrt(std::max(data[i] + offset, T{0}));
+    });
+  }
 
   template <class Visit>
   void for_frames(const Visit& visit) const {

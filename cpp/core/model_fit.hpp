@@ -93,6 +93,7 @@ class ModelFit {
     const ModelFit& fit;
     Workspace& work;
     size_t threads;
+    double squares = 0;  // of the residuals at the start
 
     double precondition(const T* residual, T* out) {
       fit.regulariser_.precondition(residual, out, fit.settings_.smoothing, work.smoothing, threads);
@@ -105,6 +106,11 @@ class ModelFit {
       work.misfit.project_response(product);
       add_penalties(direction, product);
     }
+    // Steps beyond this point would only fill barely seen modes with noise.
+    [[nodiscard]] bool is_noise(double gained, double left) const {
+      const double variance = (squares - gained) / static_cast<double>(fit.model_->outputs());
+      return left < 0.003 * fit.regulariser_.area() * variance;
+    }
     double add_penalties(const T* x, T* out) {
       return fit.regulariser_.add_penalties(x, fit.settings_.smoothing, out, work.smoothing);
     }
@@ -114,11 +120,11 @@ class ModelFit {
     NormalEquations system{*this, work, threads};
     T* residual = work.spare.data();
     if (warm) {
-      work.misfit.evaluate(x, residual);
-      system.add_penalties(x, residual);
+      system.squares = 2 * work.misfit.evaluate(x, residual);
+      system.squares += system.add_penalties(x, residual);
       for_each(work.spare.size(), threads, [=](size_t i) { residual[i] = -residual[i]; });
     } else {
-      work.misfit.project_data(residual);
+      system.squares = work.misfit.project_data(residual);
     }
     const Report report = work.steps.value().solve(system, x, residual, settings_.stop, threads);
     return {report.iterations, true, report.residual, 0, work.misfit.flux(), false};
@@ -160,9 +166,7 @@ class ModelFit {
     }
 
     const bool jumped = work.unwrapper && work.unwrapper->unwrap(x, threads);
-    // At a few photons a pixel the square root is biased; an offset of two photons cures that.
-    const bool faint = settings_.loss == Loss::amplitude && !trapped && 4 * best.variance > work.misfit.offset();
-    if (faint) work.misfit.set_offset(8 * best.variance);
+    const bool faint = !trapped && work.misfit.allow_for_noise(best.variance);
     if (jumped || faint || moved_on || !best.converged) best = polish(best);
     if (work.misfit.quadratic()) best.squares = 2 * work.misfit.evaluate(x, work.spare.data());
 
@@ -184,7 +188,7 @@ class ModelFit {
   // False minima need a phase beyond the linear range, and leave a pattern in the residual.
   bool is_trapped(const Workspace& work, const Outcome& outcome, const T* x, size_t threads) const {
     const double variance = dot(x, x, regulariser_.pixels(), threads) / regulariser_.area();
-    return variance > 0.3 * 0.3 && structured_squares(work, outcome) > 1e-8 * work.misfit.scales().signal;
+    return variance > 0.15 * 0.15 && structured_squares(work, outcome) > 1e-8 * work.misfit.scales().signal;
   }
 
   void remove_piston(T* x, size_t threads) const {

@@ -16,6 +16,7 @@ from ._sensors.sensor import Sensor
 from ._shapes.check import check_shape
 from ._shapes.registry import available_shapes
 from ._shapes.shape import Shape
+from ._tie.solver import TieSolver, tie
 
 __version__ = "0.1.0"
 
@@ -29,6 +30,7 @@ __all__ = [
     "Result",
     "Sensor",
     "Shape",
+    "TieSolver",
     "available_shapes",
     "calibrate_pyramid",
     "check_shape",
@@ -37,6 +39,7 @@ __all__ = [
     "read_images",
     "save_sensor",
     "segmented_aperture",
+    "tie",
     "zernike_coefficients",
     "zernike_modes",
 ]

@@ -108,3 +108,54 @@ def model_fit(
     axis_weights: Sequence[float],
     settings: FitSettings,
 ) -> ModelFit: ...
+
+class Lattice:
+    def __init__(
+        self, rows: int, columns: int, periodic: bool, row_weight: float, column_weight: float, /
+    ) -> None: ...
+
+class Transport(Enum):
+    uniform = 0
+    teague = 1
+    exact = 2
+    ctf = 3
+    paganin = 4
+
+class Planes:
+    def __init__(
+        self,
+        focus: Sequence[float],
+        slope: Sequence[float],
+        chirp: Sequence[float],
+        match_flux: bool,
+        tie: float | None,
+        /,
+    ) -> None: ...
+
+class TransportReport:
+    iterations: int
+    residual: float
+    converged: bool
+    noise: float
+    contrast: float
+
+class TransportSolver64:
+    def __init__(self, lattice: Lattice, basis: Basis, iterations: int, tolerance: float, /) -> None: ...
+    def find_stop(self, image: Array, lit: Array, threads: int) -> None: ...
+    def solve(
+        self,
+        method: Transport,
+        planes: Planes,
+        stack: Array,
+        stop: Array | None,
+        rim_values: Array | None,
+        phase: Array,
+        intensity: Array,
+        lit: Array,
+        threads: int,
+    ) -> TransportReport: ...
+    def finish(
+        self, phase: Array, lit: Array, cutoff: float | None, noise: float, threads: int
+    ) -> tuple[float, list[list[float]]]: ...
+
+class TransportSolver32(TransportSolver64): ...

@@ -1,0 +1,75 @@
+// Finds the lit area of an image, and for each dark pixel the lit one nearest to it.
+#pragma once
+
+#include "core/image_statistics.hpp"
+#include "core/regions.hpp"
+
+namespace diffphase {
+
+class FieldStop {
+ public:
+  explicit FieldStop(const Lattice& lattice) : lattice_(lattice), lit_(lattice.size()) {
+    require(lattice.size() < kNobody, "an image has too many pixels");
+  }
+
+  [[nodiscard]] const std::uint8_t* lit() const { return lit_.data(); }
+  [[nodiscard]] bool covers_anything() const { return !queue_.empty(); }
+
+  // `lit` is null for no stop.
+  void set(const std::uint8_t* lit);
+
+  template <class T>
+  void find(const T* image, size_t threads) {
+    const double noise = sample_.noise(lattice_, image, nullptr);
+    sample_.draw(lattice_.size(), [=](size_t i) { return image[i]; });
+    const Darkness darkness = judge_sample(noise);
+    if (darkness.threshold <= 0) return set(nullptr);
+    for_each(lattice_.size(), threads, [=, lit = lit_.data(), limit = static_cast<T>(darkness.threshold)](size_t i) {
+      lit[i] = image[i] > limit ? 1 : 0;
+    });
+    if (darkness.needs_border && !darkens_border()) return set(nullptr);
+    tidy();
+  }
+
+  // Light that crosses the stop's edge carries the boundary condition: move it back inside.
+  template <class T>
+  void gather_inwards(T* values) const {
+    for (const std::uint32_t pixel : queue_) {
+      values[nearest_[pixel]] += values[pixel];
+      values[pixel] = 0;
+    }
+  }
+
+  template <class T>
+  void extend_outwards(T* values) const {
+    for (const std::uint32_t pixel : queue_) values[pixel] = values[nearest_[pixel]];
+  }
+
+  template <class T>
+  void clear_dark(T* values, size_t threads) const {
+    if (!covers_anything()) return;
+    for_each(lit_.size(), threads, [=, inside = lit()](size_t i) { values[i] *= static_cast<T>(inside[i]); });
+  }
+
+ private:
+  static constexpr std::uint32_t kNobody = UINT32_MAX;
+
+  struct Darkness {
+    double threshold = 0;
+    bool needs_border = false;  // grey darkness is a stop only if it frames the image
+  };
+
+  Darkness judge_sample(double noise);
+  [[nodiscard]] bool darkens_border() const;
+  void tidy();
+  void map_nearest();
+
+  Lattice lattice_;
+  Buffer<std::uint8_t> lit_;
+  std::vector<std::uint32_t> nearest_;
+  std::vector<std::uint32_t> queue_;  // the dark pixels
+  PixelSample sample_;
+  Regions regions_;
+};
+
+}  // namespace diffphase

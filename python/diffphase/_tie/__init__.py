@@ -1,0 +1,1 @@
+"""Phase from through-focus images."""

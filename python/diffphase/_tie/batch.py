@@ -1,0 +1,72 @@
+"""Solving the stacks of a batch, and joining their results."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from .._arrays import Array
+from .._result import Result
+
+Index: TypeAlias = tuple[int, ...]
+
+
+def solve_each(
+    solve: Callable[[Array, int], Result], stacks: Array, threads: int, slow: bool
+) -> Iterator[tuple[Index, Result]]:
+    """Yield `solve(stack, threads for it)` in order. Threads share the batch, or else one stack.
+
+    A `slow` solve stays on the calling thread, the only one that Ctrl-C reaches.
+    """
+    indices = list(np.ndindex(stacks.shape[:-3]))
+
+    def solve_at(index: Index, inner_threads: int = 1) -> tuple[Index, Result]:
+        try:
+            return index, solve(stacks[index], inner_threads)
+        except ValueError as error:
+            if not index:
+                raise
+            raise ValueError(f"stack {list(index)} of the batch: {error}") from None
+
+    if slow or min(threads, len(indices)) < 2:
+        yield from (solve_at(index, threads) for index in indices)
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(solve_at, indices)
+
+
+def merged(results: Sequence[Result], batch: Index) -> Result:
+    """Return one Result whose arrays have the batch's axes and whose figures are the worst."""
+    if not results:
+        raise ValueError("images holds no stack: one of its leading axes has length 0")
+    if not batch:
+        return results[0]
+
+    def stacked(name: str, missing: object = None) -> Array | None:
+        values = [getattr(result, name) for result in results]
+        if all(value is None for value in values):
+            return None
+        array = np.stack([missing if value is None else value for value in values])  # type: ignore[misc]
+        return array.reshape(batch + array.shape[1:])
+
+    first = results[0]
+    periods = [result.regularization for result in results if result.regularization]
+    return replace(
+        first,
+        phase=np.stack([result.phase for result in results]).reshape(batch + first.phase.shape),
+        converged=all(result.converged for result in results),
+        iterations=max(result.iterations for result in results),
+        residual=max(result.residual for result in results),
+        method=", ".join(dict.fromkeys(result.method for result in results)),
+        warnings=tuple(doubt for result in results for doubt in result.warnings),
+        mask=stacked("mask", np.ones(first.phase.shape, bool)),
+        intensity=stacked("intensity"),
+        regularization=min(periods, default=None),
+        focus=stacked("focus"),
+        shifts=stacked("shifts"),
+    )

@@ -1,0 +1,64 @@
+"""A through-focus solver's options, and which of them go together."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._grid import Grid
+from .geometry import Defocus
+
+DERIVATIVE_METHODS = ("uniform", "teague", "exact")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """A TieSolver's checked options. Lengths are in pixel widths."""
+
+    frame: Grid
+    method: str
+    boundary: str
+    rim_values: Array | None
+    stop: Array | None  # None: find it
+    cutoff: float | None  # (2 pi / longest period)^2; None follows the noise
+    tie: float | None  # log-amplitude over phase
+    match_flux: bool
+    dtype: np.dtype[Any]
+    iterations: int | None
+    tolerance: float | None
+
+    def check(self, defocus: Defocus) -> None:
+        """Refuse options that contradict each other or the planes."""
+        single = len(defocus.chirps) == 1
+        paganin = self.method == "paganin" or (self.method == "auto" and bool(self.tie))
+        dirichlet = self.boundary == "dirichlet"
+        given_rim = self.rim_values is not None
+        conflicts = {
+            "one image is not enough: give two or more planes, or say what the object is with "
+            "pure_phase=True or delta_beta": single and self.tie is None,
+            "an image in focus shows no phase; z must be its distance from the focus": (
+                not defocus.chirps.any()
+            ),
+            "method='paganin' needs delta_beta": paganin and not self.tie,
+            "Paganin's filter needs planes behind the object; make every z positive": (
+                paganin and (defocus.chirps < 0).any()
+            ),
+            "delta_beta is for the methods 'paganin' and 'ctf'; choose one, or leave it out": (
+                self.tie and not paganin and self.method != "ctf"
+            ),
+            f"boundary='dirichlet' is for the methods {', '.join(DERIVATIVE_METHODS)}": (
+                dirichlet and (paganin or self.method in ("ctf", "nonlinear"))
+            ),
+            "boundary_values needs boundary='dirichlet'": given_rim and not dirichlet,
+            "boundary_values already fix the long periods; leave out regularization": (
+                given_rim and self.cutoff
+            ),
+            f"diffraction would reach {defocus.reach:.2g} pixels, which cannot be meant; z, "
+            "pixel_size and wavelength are all in metres": (
+                not 1e-3 < defocus.reach < 30 * max(self.frame.shape)
+            ),
+        }
+        for message, applies in conflicts.items():
+            if applies:
+                raise ValueError(message)

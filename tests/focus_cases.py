@@ -1,0 +1,68 @@
+"""Objects and their through-focus images, propagated by plain NumPy on a larger grid."""
+
+import numpy as np
+
+FAR_Z = 1e-6 * np.array([-130, -70, -35, -16, -6, -2, 0, 2.5, 7, 18, 40, 75, 130])
+FAR_OPTICS = {"wavelength": 650e-9, "pixel_size": 0.3e-6}
+
+
+def propagate(field, z, wavelength, pixel_size):
+    dy, dx = np.broadcast_to(pixel_size, 2)
+    square = np.fft.fftfreq(field.shape[0], dy)[:, None] ** 2 + np.fft.fftfreq(field.shape[1], dx) ** 2
+    spectrum = np.fft.fft2(field)
+    return np.stack([np.abs(np.fft.ifft2(spectrum * np.exp(-1j * np.pi * wavelength * d * square))) ** 2 for d in z])
+
+
+def mirrored_stack(field, z, wavelength, pixel_size):
+    """Images of a field that continues as its mirror image: no light crosses the frame's edge."""
+    ny, nx = field.shape
+    doubled = np.pad(field, ((0, ny), (0, nx)), mode="symmetric")
+    return propagate(doubled, z, wavelength, pixel_size)[:, :ny, :nx]
+
+
+def bump(shape, centre, width):
+    y, x = np.indices(shape)
+    return np.exp(-((y - centre[0]) ** 2 + (x - centre[1]) ** 2) / (2 * width**2))
+
+
+def smooth_object(shape=(96, 128)):
+    """A non-periodic phase, level at the edges, and an amplitude from 0.5 to 1.5."""
+    y, x = (np.indices(shape) + 0.5) / np.reshape(shape, (2, 1, 1))
+    phase = 0.8 * np.cos(np.pi * x) + 0.5 * np.cos(3 * np.pi * y) * np.cos(2 * np.pi * x)
+    phase += bump(shape, (0.45 * shape[0], 0.6 * shape[1]), min(shape) / 14)
+    return phase, 1 + 0.5 * np.cos(2 * np.pi * y) * np.cos(3 * np.pi * x)
+
+
+def _cell(shape, centre, radii, angle, generator):
+    y, x = np.indices(shape) - np.reshape(centre, (2, 1, 1))
+    u, v = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
+    body = np.clip(1 - (u / radii[0]) ** 2 - (v / radii[1]) ** 2, 0, None) ** 1.2
+    grains = sum(bump(shape, centre + generator.normal(0, min(radii) / 3, 2), generator.uniform(1.5, 4)) for _ in range(8))
+    return body * (0.75 + 0.3 * bump(shape, centre + 4, min(radii) / 3) + 0.15 * grains)
+
+
+def cell_object(kind, size=192, seed=0):
+    """A field three frames wide, and the slice that is the frame. The phase peaks at 1 rad."""
+    generator = np.random.default_rng(seed)
+    shape, middle = (3 * size,) * 2, np.full(2, 1.5 * size)
+    places = {
+        "single": [(0.05, -0.08, 0.27, 0.2)],
+        "absorbing": [(-0.1, 0.05, 0.3, 0.18)],
+        "cut": [(0.0, -0.1, 0.22, 0.17), (0.35, 0.45, 0.25, 0.16)],
+        "crowded": [(*generator.uniform(-0.7, 0.7, 2), *generator.uniform(0.08, 0.16, 2)) for _ in range(14)],
+    }[kind]
+    phase = sum(
+        _cell(shape, middle + size * np.array(place[:2]), size * np.array(place[2:]), generator.uniform(0, 3), generator)
+        for place in places
+    )
+    frame = np.s_[size : 2 * size, size : 2 * size]
+    phase /= phase[frame].max()
+    return phase, np.exp(-0.15 * phase * (kind == "absorbing")), frame
+
+
+def noisy_far_stack(kind, size=192, seed=0, z=FAR_Z):
+    """An 8-bit stack with 1.5% noise, and the true phase."""
+    phase, amplitude, frame = cell_object(kind, size, seed)
+    images = propagate(amplitude * np.exp(1j * phase), z, **FAR_OPTICS)[:, *frame]
+    counts = np.random.default_rng(seed).poisson(4000 * images) / 4000 * 240 / images.max()
+    return np.clip(np.rint(counts), 0, 255).astype(np.uint8), phase[frame]

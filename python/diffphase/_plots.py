@@ -47,15 +47,16 @@ def save_panels(path: Path, rows: Sequence[Sequence[Panel]], dpi: int = 120) -> 
     """Draws rows of panels into a file. No screen is needed."""
     from matplotlib import rc_context
     from matplotlib.figure import Figure
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
     check_picture(path)
     columns = max(map(len, rows))
     aspect = np.clip(rows[0][-1].image.shape[0] / rows[0][-1].image.shape[1], 0.5, 1.5)
-    size = (columns * (_PANEL_INCHES + 1.3), len(rows) * (_PANEL_INCHES * aspect + 0.6))
+    size = (columns * (_PANEL_INCHES + 1.5), len(rows) * (_PANEL_INCHES * aspect + 0.6))
     # A file's name in a title is text, even with dollar signs in it or letters the font lacks.
     with rc_context({"text.parse_math": False, "text.usetex": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=size, layout="constrained")
+        figure = Figure(figsize=size, layout=ConstrainedLayoutEngine(w_pad=0.12, h_pad=0.08))
         for row, panels in enumerate(rows):
             for column, panel in enumerate(panels):
                 _draw(figure.add_subplot(len(rows), columns, row * columns + column + 1), panel)

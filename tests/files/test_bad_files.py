@@ -2,6 +2,7 @@ import pickle
 import struct
 import tracemalloc
 import zlib
+from pathlib import Path
 
 import h5py
 import mrcfile
@@ -52,6 +53,20 @@ def test_a_file_of_another_size_is_named(tmp_path):
         np.save(tmp_path / f"{number}.npy", image)
     with pytest.raises(ValueError, match=r"0\.npy is 59 x 68, but the other images are 60 x 68"):
         dp.read_images(tmp_path)
+
+
+@pytest.mark.parametrize("form", ["v5.mat", "struct.mat", "big-endian.tif", "float.mrc"])
+def test_damage_anywhere_gives_images_or_an_error(form, tmp_path, capfd):
+    path = Path(save_form(form, tmp_path, STACK[:, :5, :6]))
+    content, refusals = path.read_bytes(), 0
+    for place in range(min(len(content), 300)):
+        path.write_bytes(content[:place] + bytes([content[place] ^ 0x58]) + content[place + 1 :])
+        try:
+            assert dp.read_images(path, max_bytes=10**6).data.ndim >= 2
+        except ValueError:
+            refusals += 1
+    assert refusals > 10
+    assert capfd.readouterr().err == ""
 
 
 class LeavesATrace:

@@ -51,6 +51,10 @@ class _Job:
 def run(options: argparse.Namespace, console: Console) -> None:
     if options.warm_start and options.scheduler:
         raise ValueError("--warm-start takes the frames one after another, so not with --scheduler")
+    if options.difference and options.flux is None:
+        console.warn(
+            "a difference does not show the flux: without --flux, the phase's scale is unknown"
+        )
     inputs = Inputs(options, console)
     sensor, description = open_sensor(options.sensor, inputs)
     with inputs.open() as stack:

@@ -22,18 +22,29 @@ _POLL_SECONDS = 2
 
 
 @contextmanager
+def _without_logs() -> Iterator[None]:
+    """Dask logs a traceback for each failure that it also raises."""
+    previous = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.disable(previous)
+
+
+@contextmanager
 def connect(address: str) -> Iterator[Any]:
     """A client of the scheduler at `address`."""
     try:
         from distributed import Client
     except ImportError:
         raise ValueError('--scheduler needs Dask: pip install "dask[array,distributed]"') from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        with _without_logs():
+            client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise OSError(f"no Dask scheduler answers at {address}: {error}") from error
-    with client, warnings.catch_warnings():
+    with _without_logs(), client, warnings.catch_warnings():
         # Frames travel inside their tasks, so that those of a lost worker can be run again.
         warnings.filterwarnings("ignore", "Sending large graph")
         yield client

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..layout import stack_of
-from ..limits import check_bytes
 from ..metadata import from_entries, may_hold_scale
 from ..stack import Array, ReadOptions, Stack, StoredArray, choose_array
+from .matlab_check import check_variable
 
 _TYPES = {"double": "f8", "single": "f4", "logical": "u1"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -54,7 +54,10 @@ def _fields(name: str, value: Any) -> Iterator[tuple[str, Array]]:
 def _open_v5(path: Path, options: ReadOptions) -> Stack:
     from scipy.io import loadmat, whosmat
 
+    listing = whosmat(str(path), appendmat=False)
+
     def load(name: str) -> Any:
+        check_variable(path, [entry[0] for entry in listing].index(name), options.max_bytes)
         return loadmat(str(path), appendmat=False, variable_names=[name], simplify_cells=True)[name]
 
     def variable(name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> StoredArray:
@@ -71,7 +74,7 @@ def _open_v5(path: Path, options: ReadOptions) -> Stack:
         return StoredArray(values.shape, values.dtype, values.__getitem__)
 
     arrays, entries, structs = {}, {}, []
-    for name, shape, kind in whosmat(str(path), appendmat=False):
+    for name, shape, kind in listing:
         if kind in _TYPES:
             arrays[name] = variable(name, shape, np.dtype(_TYPES[kind]))
         if kind == "struct" and shape == (1, 1):
@@ -80,8 +83,6 @@ def _open_v5(path: Path, options: ReadOptions) -> Stack:
             entries[name] = load(name)
     has_images = any(sorted(array.shape)[-2] > 3 for array in arrays.values())
     if not has_images or "." in (options.dataset or ""):
-        # A struct's header does not give its size, so the file's must do.
-        check_bytes((path.stat().st_size,), np.dtype("u1"), options.max_bytes)
         for name, values in (field for top in structs for field in _fields(top, load(top))):
             arrays[name] = loaded(values)
             if may_hold_scale(field_name := name.rpartition(".")[2], values.shape):

@@ -3,6 +3,8 @@
 import functools
 import logging
 import math
+import re
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -16,15 +18,21 @@ from ..limits import check_bytes, check_complete, check_images
 from ..stack import Array, ReadOptions, Stack, StoredArray, choose_array, raw_array
 from .tiff_metadata import check_claims, read_metadata
 
+# Size, type, compression and place of the pixels. Cameras often write other tags wrongly.
+_PIXEL_TAGS = {256, 257, 258, 259, 262, 273, 277, 278, 279, 284, 317, 322, 323, 324, 325, 339}
+
 
 @contextmanager
 def _refusing_damage() -> Iterator[None]:
     """tifffile logs damage and goes on with what is left, which would lose planes unnoticed."""
-    errors = []
+    errors, thread = [], threading.get_ident()
 
     def keep(record: logging.LogRecord) -> bool:
+        if record.thread != thread:
+            return True
         message = record.getMessage()
-        if record.levelno >= logging.ERROR and "TiffTag" not in message:
+        tag = re.search(r"TiffTag (\d+)", message)
+        if record.levelno >= logging.ERROR and (not tag or int(tag[1]) in _PIXEL_TAGS):
             errors.append(message.rpartition("> ")[2])
         return False
 
@@ -53,6 +61,7 @@ def _page_reader(file: Any, chosen: list[Any]) -> Callable[[int], Array]:
     per_series = math.prod(chosen[0].shape) // math.prod(page_shape)
 
     @functools.lru_cache(maxsize=1)
+    @_refusing_damage()
     def read(index: int) -> Array:
         series, number = chosen[index // per_series], index % per_series
         # ImageJ's large files describe only their first page; the rest follow it.
@@ -66,8 +75,9 @@ def _page_reader(file: Any, chosen: list[Any]) -> Callable[[int], Array]:
             raise ValueError(f"its image {index} is missing; is a file of the set absent?")
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
         check_complete(max(ends), page.parent.filehandle.size)
-        with _refusing_damage():
-            return np.asarray(page.asarray(maxworkers=1)).reshape(page_shape)
+        if page.shape != page_shape or page.dtype != series.keyframe.dtype:
+            raise ValueError(f"its image {index} differs in size or type from the first")
+        return np.asarray(page.asarray(maxworkers=1)).reshape(page_shape)
 
     return read
 

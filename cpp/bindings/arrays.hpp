@@ -96,6 +96,7 @@ auto collect_batch(size_t count, size_t threads, const Item& item) {
 void register_multipliers(py::module_& module);
 void register_model(py::module_& module);
 void register_fits(py::module_& module);
+void register_gradients(py::module_& module);
 void register_transport(py::module_& module);
 
 }  // namespace diffphase::bindings

@@ -7,5 +7,6 @@ PYBIND11_MODULE(_core, module) {
   register_multipliers(module);
   register_model(module);
   register_fits(module);
+  register_gradients(module);
   register_transport(module);
 }

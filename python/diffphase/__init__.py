@@ -1,11 +1,15 @@
 """Phase retrieval from intensity images that differ by a known change in the Fourier plane."""
 
+from . import operators
 from ._errors import PhaseWarning, PluginError
 from ._files.images import read_images
 from ._files.sensor_reading import load_sensor
 from ._files.sensor_writing import save_sensor
 from ._grid import Grid
 from ._multiplier import Multiplier
+from ._rates.modulation import Modulation
+from ._rates.rates import estimate_rate, intensity_rate, phase_rate
+from ._rates.retrieval import retrieve
 from ._result import Result
 from ._sensors.apertures import circular_aperture, segmented_aperture
 from ._sensors.calibration import calibrate_pyramid
@@ -23,6 +27,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Detector",
     "Grid",
+    "Modulation",
     "Multiplier",
     "PhaseWarning",
     "PluginError",
@@ -35,8 +40,13 @@ __all__ = [
     "calibrate_pyramid",
     "check_shape",
     "circular_aperture",
+    "estimate_rate",
+    "intensity_rate",
     "load_sensor",
+    "operators",
+    "phase_rate",
     "read_images",
+    "retrieve",
     "save_sensor",
     "segmented_aperture",
     "tie",

@@ -74,6 +74,7 @@ class FitSettings:
         smoothing: Sequence[float],
         ceiling: Sequence[float],
         restarts: Sequence[tuple[float, float]],
+        level_ground: bool,
     ) -> None: ...
 
 class FitReport:
@@ -159,3 +160,28 @@ class TransportSolver64:
     ) -> tuple[float, list[list[float]]]: ...
 
 class TransportSolver32(TransportSolver64): ...
+
+# Gradients and bounded domains, in float64. The solvers return (iterations, residual, converged).
+def integrate_cumulatively(
+    down: Array, across: Array, lit: Array, tile: int, phase: Array
+) -> None: ...
+def fit_steps(
+    down: Array,
+    across: Array,
+    intensity: Array,
+    weights: Sequence[float],
+    phase: Array,
+    iterations: int,
+    tolerance: float,
+    threads: int,
+) -> tuple[int, float, bool]: ...
+def fill_from_rim(
+    source: Array,
+    rim_values: Array,
+    intensity: Array,
+    weights: Sequence[float],
+    phase: Array,
+    iterations: int,
+    tolerance: float,
+    threads: int,
+) -> tuple[int, float, bool]: ...

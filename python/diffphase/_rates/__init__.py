@@ -1,0 +1,1 @@
+"""Rates of change under any modulation, and the phase from them."""

@@ -1,0 +1,61 @@
+"""One retrieval, with its intensity and each rate scaled to order 1."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Array
+from .._grid import Grid
+from .._multiplier import Multiplier
+from .analysis import Assessment, Symbol
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`intensity` is 0 in the dark. `rates` has a first axis of one entry for each symbol."""
+
+    grid: Grid
+    intensity: Array
+    rates: Array
+    symbols: list[Symbol]
+    assessment: Assessment
+    threads: int
+
+    @cached_property
+    def lit(self) -> Array:
+        """True where there is light."""
+        return self.intensity > 0
+
+    @cached_property
+    def signals(self) -> Array:
+        """The rates, less what the amplitude would cause without any phase."""
+        amplitude = np.sqrt(self.intensity)
+        changes = [self.multiply(1j * symbol.values, amplitude) for symbol in self.symbols]
+        return np.asarray(self.rates - 2 * amplitude * np.real(changes))
+
+    def multiply(self, symbol: Array, values: Array) -> Array:
+        """Return F^-1(symbol F values)."""
+        return Multiplier(self.grid, symbol, threads=self.threads)(values)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """What one route makes of one problem."""
+
+    phase: Array
+    method: str
+    residual: float
+    iterations: int = 0
+    converged: bool = True
+    doubts: list[str] = field(default_factory=list)
+    unseen: Array | None = None
+    """Set where the route knows better than the assessment."""
+
+
+def share(misfit: Array, signal: Array) -> float:
+    """Return the norm of `misfit` over that of `signal`, and 0 if there is no signal."""
+    total = np.linalg.norm(signal)
+    return float(np.linalg.norm(misfit) / total) if total > 0 else 0.0

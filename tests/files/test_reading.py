@@ -100,6 +100,30 @@ def test_folders_patterns_and_lists(tmp_path):
     np.testing.assert_array_equal(dp.read_images(listed), STACK[[2, 0]])
 
 
+def test_an_ome_set_is_read_once_through_any_of_its_files(tmp_path):
+    uuids = [f"urn:uuid:00000000-0000-0000-0000-00000000000{plane}" for plane in range(5)]
+    parts = "".join(
+        f'<TiffData FirstZ="{plane}" IFD="0" PlaneCount="1">'
+        f'<UUID FileName="z{plane}.ome.tif">{uuid}</UUID></TiffData>'
+        for plane, uuid in enumerate(uuids)
+    )
+    for plane, uuid in enumerate(uuids):
+        text = (
+            '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
+            f'UUID="{uuid}"><Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" '
+            'Type="uint8" SizeX="28" SizeY="20" SizeZ="5" SizeC="1" SizeT="1">'
+            f"{parts}</Pixels></Image></OME>"
+        )
+        tifffile.imwrite(
+            tmp_path / f"z{plane}.ome.tif", STACK[plane], description=text, metadata=None
+        )
+    np.testing.assert_array_equal(dp.read_images(tmp_path / "z3.ome.tif"), STACK)
+    np.testing.assert_array_equal(dp.read_images(tmp_path / "z*.ome.tif"), STACK)
+    (tmp_path / "z1.ome.tif").unlink()
+    with pytest.raises(ValueError, match="missing"):
+        dp.read_images(tmp_path / "z3.ome.tif")
+
+
 def test_cubes_of_different_lengths_are_joined(tmp_path):
     np.save(tmp_path / "a1.npy", STACK[:3])
     np.save(tmp_path / "a2.npy", STACK[3:] + 0.5)

@@ -83,6 +83,12 @@ def test_a_failure_keeps_the_old_file_and_leaves_nothing(suffix, tmp_path):
     assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
 
 
+def test_an_output_that_cannot_fit_is_refused_at_once(tmp_path):
+    with pytest.raises(OSError, match=r"cannot write .*out\.h5: it needs .* free"):
+        write_images(tmp_path / "out.h5", Output((10**12, 99, 99), DATA.dtype, "phase", "rad"), [])
+    assert not list(tmp_path.iterdir())
+
+
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_a_newer_output_is_refused(suffix, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:

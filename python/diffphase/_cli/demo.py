@@ -15,7 +15,7 @@ from .sensors import frame_panel, phase_panel
 
 _WAVELENGTH = 550e-9
 _PIXEL = 0.3e-6
-_Z = (-6e-6, -1.5e-6, 0.0, 1.5e-6, 6e-6)
+_Z = (-20e-6, -4e-6, 0.0, 4e-6, 20e-6)
 _PHOTONS_PER_PIXEL = 50_000
 # Centre (y, x) and radius in micrometres, and height in radians.
 _CELLS = ((-9, -8, 9, 1.5), (-10, -6, 3.5, 0.6), (9, 6, 11, 1.0), (7, 9, 4, 0.7), (10, -13, 5, 0.8))
@@ -70,8 +70,8 @@ def _microscope(random: np.random.Generator, console: Console) -> list[Panel]:
     maps = {"true phase": cells, f"recovered ({result.method})": cells + error, "error": error}
     return _row(
         Panel(
-            counts[-1],
-            f"cells, {_Z[-1] * 1e6:g} µm out of focus",
+            counts[3],
+            f"cells, {_Z[3] * 1e6:g} µm out of focus",
             "photons",
             "intensity",
             grid.spacing,

@@ -1,6 +1,7 @@
 """Takes frames from a reader through a job to an output file, with progress and a report."""
 
 import argparse
+import inspect
 import itertools
 import math
 import warnings
@@ -10,10 +11,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._errors import PhaseWarning
 from .._files.limits import describe_shape
 from .._files.writers import Output, check_output, write_images
 from .._plots import Panel, check_picture, save_panels
+from .._result import Result
 from .._series.cluster import connect, solve_on_cluster
 from .._series.stream import Array, Job, Outcome, read_frames, solve_frames
 from .console import Console
@@ -54,6 +58,12 @@ def check_outputs(options: argparse.Namespace, inputs: Inputs) -> None:
         check_picture(options.plot, inputs.paths)
 
 
+def settings_for(solver: type, options: argparse.Namespace) -> dict[str, Any]:
+    """The options that bear the name of one of the solver's arguments."""
+    arguments = inspect.signature(solver).parameters
+    return {name: value for name, value in vars(options).items() if name in arguments}
+
+
 def provenance(options: argparse.Namespace, inputs: Inputs, **used: Any) -> dict[str, Any]:
     """What an output records: the files, and each option's value in metres, eV or volts."""
     incidental = {"run", "command", "inputs", "quiet", "progress", "output", "plot", "scheduler"}
@@ -66,14 +76,17 @@ def provenance(options: argparse.Namespace, inputs: Inputs, **used: Any) -> dict
     }
 
 
-def outcome_of(result: Any, image: Array) -> Outcome:
+def outcome_of(result: Result, image: Array) -> Outcome:
     """What the command line keeps of a solver's `Result`."""
-    facts = {
+    facts: dict[str, Any] = {
         "method": result.method,
         "converged": bool(result.converged),
         "iterations": int(result.iterations),
         "residual": float(result.residual) if math.isfinite(result.residual) else None,
     }
+    for name in ("flux", "focus", "regularization", "shifts"):
+        if (value := getattr(result, name)) is not None:
+            facts[name] = np.asarray(value).tolist()
     return Outcome(image, tuple(result.warnings), facts, result.mask)
 
 

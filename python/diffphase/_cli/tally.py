@@ -4,9 +4,11 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from .._files.units import format_lengths
 from .._files.writers import Output
 from .._series.stream import Array, Failure, Outcome
 from .console import Console
@@ -31,6 +33,15 @@ class _Frames:
 
     def __str__(self) -> str:
         return ", ".join(map(str, self.numbers)) + ", ..." * (self.count > self.most_listed)
+
+
+def _findings(facts: dict[str, Any]) -> Iterator[str]:
+    if facts.get("focus"):
+        yield f"phase at z = {format_lengths(facts['focus'])}"
+    if facts.get("regularization"):
+        yield f"regularization {format_lengths(facts['regularization'])}"
+    if facts.get("shifts"):
+        yield f"planes moved by up to {np.abs(facts['shifts']).max():.2f} pixels"
 
 
 class Tally:
@@ -78,7 +89,7 @@ class Tally:
             if self._count == 1 and facts["iterations"]:
                 state = "converged" if facts["converged"] else "NOT converged"
                 text += f": {state} after {facts['iterations']} iterations"
-            self._console.say(text)
+            self._console.say("; ".join([text, *(_findings(facts) if self._count == 1 else ())]))
         for doubt, frames in self._doubted.items():
             if frames.count > 1:
                 self._console.warn(

@@ -16,24 +16,10 @@ from .._series.stream import Outcome
 from .console import Console
 from .inputs import Inputs
 from .planes import FocusSeries, find_planes
-from .running import Task, check_outputs, outcome_of, provenance, run_task
+from .running import Task, check_outputs, outcome_of, provenance, run_task, settings_for
 from .tie_arguments import add_arguments
 
 __all__ = ["add_arguments", "run"]
-
-_PASSED_ON = (
-    *("wavelength", "energy", "voltage", "medium_index", "method", "boundary", "regularization"),
-    *(
-        "delta_beta",
-        "pure_phase",
-        "crop",
-        "register",
-        "saturation",
-        "hot_pixels",
-        "dtype",
-        "threads",
-    ),
-)
 
 
 @dataclass(frozen=True)
@@ -115,12 +101,11 @@ def run(options: argparse.Namespace, console: Console) -> None:
     with inputs.open() as stack:
         series = find_planes(stack, options, console)
         size = _pixel_size(stack, options, console)
-        settings = {name: getattr(options, name) for name in _PASSED_ON}
+        settings = settings_for(dp.TieSolver, options)
         settings |= _images_for_solver(options, inputs, len(series.z))
         check_outputs(options, inputs)  # Now the darks and flats count as inputs too.
-        solver = dp.TieSolver(
-            stack.shape[-2:], series.z, pixel_size=size, focus=options.focus or 0.0, **settings
-        )
+        settings |= {"z": series.z, "pixel_size": size, "focus": options.focus or 0.0}
+        solver = dp.TieSolver(stack.shape[-2:], **settings)
         per_metre = 1.0 if quantity == "phase" else in_unit(1.0, unit)
         used = {"z": series.z, "pixel_size": size, "wavelength": solver.wavelength}
         shape = (*(n for n in series.batch_shape if n > 1), *solver.output_shape)

@@ -74,7 +74,7 @@ def _add_solver(group: argparse._ArgumentGroup) -> None:
         "--boundary-values",
         type=_number_or_file,
         metavar="NUMBER|FILE",
-        help="the values on the boundary",
+        help="the phase there, for dirichlet",
     )
     add(
         "--field-stop",
@@ -88,10 +88,12 @@ def _add_solver(group: argparse._ArgumentGroup) -> None:
         type=or_words(parse_quantity, auto="auto", none=None),
         default="auto",
         metavar="auto|none|LENGTH",
-        help="damps structure larger than this",
+        help="the period at which the phase is halved",
     )
     add("--delta-beta", type=number, metavar="RATIO", help="of a single material (Paganin)")
     add("--pure-phase", action="store_true", help="the object absorbs nothing")
+    add("--iterations", type=whole_number, metavar="N", help="the limit for iterative methods")
+    add("--tolerance", type=number, help="the relative accuracy at which they stop")
     add("--dtype", choices=("float64", "float32"), default="float64")
     add("--threads", type=whole_number, metavar="N")
 
@@ -107,6 +109,11 @@ def _add_preparation(group: argparse._ArgumentGroup) -> None:
     add("--flat", action="append", metavar="FILE", help="images without the object, likewise")
     add("--crop", type=crop, metavar="R0:R1,C0:C1", help="rows and columns to keep, from 0")
     add("--register", action="store_true", help="undo sideways drift between the planes")
+    add(
+        "--match-flux",
+        action=argparse.BooleanOptionalAction,
+        help="scale the planes to equal totals (on, except with dirichlet)",
+    )
     add("--saturation", type=number, metavar="COUNTS", help="the level at which the camera clips")
     add(
         "--hot-pixels", action=argparse.BooleanOptionalAction, default=True, help="repair them (on)"

@@ -13,7 +13,15 @@ from .._series.stream import Outcome
 from .console import Console
 from .inputs import Inputs, add_input_arguments
 from .parsing import number, whole_number
-from .running import Task, add_output_arguments, check_outputs, outcome_of, provenance, run_task
+from .running import (
+    Task,
+    add_output_arguments,
+    check_outputs,
+    outcome_of,
+    provenance,
+    run_task,
+    settings_for,
+)
 from .sensors import add_sensor_argument, check_size, frame_panel, open_sensor, phase_panel
 
 
@@ -61,9 +69,9 @@ def run(options: argparse.Namespace, console: Console) -> None:
         check_size("frames", stack, sensor.frame_shape)
         dark = inputs.dark_for(stack, options.dark)
         check_outputs(options, inputs)
-        names = ("iterations", "tolerance", "regularization", "flux", "difference", "threads")
-        settings = {name: getattr(options, name) for name in names}
-        reconstructor = dp.Reconstructor(sensor, options.method, **settings)
+        settings = settings_for(dp.Reconstructor, options)
+        settings["sensor"] = sensor
+        reconstructor = dp.Reconstructor(**settings)
         shape = (*stack.shape[:-2], *sensor.grid.shape)
         record = provenance(options, inputs) | {"sensor": description}
         task = Task(

@@ -1,6 +1,8 @@
 """Files that appear whole or not at all."""
 
+import errno
 import os
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +19,16 @@ def check_destination(path: Path, inputs: Iterable[Path] = ()) -> None:
         raise PermissionError(f"cannot write {path}: permission denied")
     if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
         raise ValueError(f"the output {path} would overwrite an input; choose another name")
+
+
+def check_room(scratch: Path, size: int) -> None:
+    """Finds out now, and not hours into a series, that a file of `size` bytes will not fit."""
+    disk = shutil.disk_usage(scratch.parent)
+    if disk.total and size > disk.free:  # Some network file systems give no figures.
+        sizes = f"it needs {size / 2**20:.0f} MiB, and {disk.free / 2**20:.0f} MiB are free"
+        raise OSError(errno.ENOSPC, sizes)
+    with scratch.open("wb") as stream:
+        stream.truncate(size)
 
 
 @contextmanager

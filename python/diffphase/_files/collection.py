@@ -3,9 +3,10 @@
 import bisect
 import itertools
 import math
+import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -61,6 +62,10 @@ class _Collection:
 
     def survey(self) -> Stack:
         """Reads every header."""
+        with suppress(OSError, ValueError):
+            files = self._file(0).metadata.files
+            if all(os.path.realpath(source.path) in files for source in self._sources):
+                return self._file(0)
         shapes: list[tuple[int, ...] | None] = []
         kinds: dict[tuple[int, ...], tuple[str, Metadata]] = {}
         dtypes: set[np.dtype[Any]] = set()

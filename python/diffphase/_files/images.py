@@ -70,7 +70,7 @@ def _lazy_array(sources: list[Source], options: ReadOptions, stack: Stack) -> An
     starts = range(0, shape[0], step)
     lengths = tuple(min(step, shape[0] - start) for start in starts)
     # With a file for each entry, a chunk need not look at the other files' headers.
-    file_each = len(sources) == shape[0] > 1
+    file_each = len(sources) == shape[0] > 1 and not stack.metadata.files
     name = f"read-images-{os.urandom(16).hex()}"
     graph = {
         (name, number, *(0,) * (len(shape) - 1)): (

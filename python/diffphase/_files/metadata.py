@@ -30,6 +30,8 @@ class Metadata:
     """Whether z = 0 is the focus, as opposed to the origin of a stage."""
     value_unit: str = ""
     notes: tuple[str, ...] = ()
+    files: frozenset[str] = frozenset()
+    """The real paths of a set that is read whole through any one of its files."""
 
     def defocus(self, planes: int) -> tuple[float, ...] | None:
         """Each plane's distance from the focus: the middle plane, where the file names none."""

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from .atomic import check_destination, replacing
+from .atomic import check_destination, check_room, replacing
 from .readers.npy import record_path
 from .record import RECORD_VERSION, encode_record, package_version
 from .stack import Array
 from .units import handy_unit, in_unit
 
 _FITS_BLOCK = 2880
+_HEADER_BYTES = 2**16
 _TIFF_MAX_BYTES = 2**32 - 2**25
 _TIFF_PAGE_HEADER_BYTES = 256
 
@@ -38,6 +39,10 @@ class Output:
         return encode_record(scale | dict(self.parameters))
 
 
+def _as_bytes(frames: Iterator[Array], dtype: np.dtype[Any]) -> Iterator[bytes]:
+    return (frame.astype(dtype, copy=False).tobytes() for frame in frames)
+
+
 def _write_tiff(path: Path, output: Output, frames: Iterator[Array]) -> None:
     import tifffile
 
@@ -54,7 +59,7 @@ def _write_tiff(path: Path, output: Output, frames: Iterator[Array]) -> None:
     size = 4 * math.prod(shape) + _TIFF_PAGE_HEADER_BYTES * count
     tifffile.imwrite(
         path,
-        (frame.astype(np.float32) for frame in frames),
+        _as_bytes(frames, np.dtype(np.float32)),
         shape=shape,
         dtype=np.float32,
         imagej=True,
@@ -84,9 +89,7 @@ def _write_fits(path: Path, output: Output, frames: Iterator[Array]) -> None:
     header["DPRECORD"] = output.record
     with path.open("wb") as stream:
         stream.write(header.tostring().encode("ascii"))
-        stream.writelines(
-            frame.astype(output.dtype.newbyteorder(">")).tobytes() for frame in frames
-        )
+        stream.writelines(_as_bytes(frames, output.dtype.newbyteorder(">")))
         stream.write(bytes(-stream.tell() % _FITS_BLOCK))
 
 
@@ -94,19 +97,25 @@ def _write_npy(path: Path, output: Output, frames: Iterator[Array]) -> None:
     header = {"descr": output.dtype.str, "fortran_order": False, "shape": output.shape}
     with path.open("wb") as stream:
         np.lib.format.write_array_header_1_0(stream, header)
-        stream.writelines(frame.astype(output.dtype).tobytes() for frame in frames)
+        stream.writelines(_as_bytes(frames, output.dtype))
 
 
 def _write_hdf5(path: Path, output: Output, frames: Iterator[Array]) -> None:
     import h5py
 
+    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     with h5py.File(path, "w") as file:
-        dataset = file.create_dataset(output.quantity.replace(" ", "_"), output.shape, output.dtype)
+        name = output.quantity.replace(" ", "_")
+        dataset = file.create_dataset(name, output.shape, output.dtype, dcpl=layout)
         dataset.attrs.update(diffphase=output.record, units=output.unit)
         if output.pixel_size:
             dataset.attrs["element_size_um"] = [in_unit(size, "um") for size in output.pixel_size]
-        for index, frame in enumerate(frames):
-            dataset[np.unravel_index(index, output.shape[:-2])] = frame
+        offset = dataset.id.get_offset()
+    # The values go in by plain writes: the HDF5 library crashes when a disk fills up.
+    with path.open("rb+") as stream:
+        stream.seek(offset)
+        stream.writelines(_as_bytes(frames, output.dtype))
 
 
 _WRITERS: dict[str, Callable[[Path, Output, Iterator[Array]], None]] = {
@@ -134,6 +143,8 @@ def write_images(path: Path, output: Output, frames: Iterable[Array]) -> None:
     check_output(path)
     write = _WRITERS[path.suffix.lower()]
     with replacing(path) as scratch:
+        item_bytes = 4 if write is _write_tiff else output.dtype.itemsize
+        check_room(scratch, math.prod(output.shape) * item_bytes + _HEADER_BYTES)
         write(scratch, output, iter(frames))
         if write is _write_npy:
             with replacing(record_path(path)) as side:

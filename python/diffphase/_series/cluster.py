@@ -36,10 +36,11 @@ def _without_logs() -> Iterator[None]:
 def connect(address: str) -> Iterator[Any]:
     """A client of the scheduler at `address`."""
     try:
-        from distributed import Client
+        from distributed import Client, comm
     except ImportError:
         raise ValueError('--scheduler needs Dask: pip install "dask[array,distributed]"') from None
     try:
+        comm.get_address_host_port(address, strict=False)  # A Client hangs on a malformed one.
         with _without_logs():
             client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

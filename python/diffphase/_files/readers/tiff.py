@@ -74,10 +74,15 @@ def _page_reader(file: Any, chosen: list[Any]) -> Callable[[int], Array]:
         if page is None:
             raise ValueError(f"its image {index} is missing; is a file of the set absent?")
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
-        check_complete(max(ends), page.parent.filehandle.size)
+        handle = page.parent.filehandle
+        check_complete(max(ends), handle.size)
         if page.shape != page_shape or page.dtype != series.keyframe.dtype:
             raise ValueError(f"its image {index} differs in size or type from the first")
-        return np.asarray(page.asarray(maxworkers=1)).reshape(page_shape)
+        with ExitStack() as reopened:
+            if handle.closed:  # Another file of an OME set.
+                handle.open()
+                reopened.callback(handle.close)
+            return np.asarray(page.asarray(maxworkers=1)).reshape(page_shape)
 
     return read
 

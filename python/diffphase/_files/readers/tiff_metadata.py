@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import re
 from dataclasses import replace
 from typing import Any
@@ -88,4 +89,7 @@ def read_metadata(file: Any, series: Any) -> Metadata:
         metadata = _from_imagej(file.imagej_metadata or {}, page)
     elif (page.shaped_description or "").startswith("{"):
         metadata = from_entries(json.loads(page.shaped_description))
+    if series.is_multifile:
+        paths = {part.parent.filehandle.path for part in series if part is not None}
+        metadata = replace(metadata, files=frozenset(map(os.path.realpath, paths)))
     return replace(metadata, pixel_size=metadata.pixel_size or _from_tags(page))

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import binary_erosion, map_coordinates
 
 import diffphase as dp
 
@@ -43,11 +43,17 @@ def correlations(phases, commands, aperture):
     return np.array([np.corrcoef(phase, command)[0, 1] for phase, command in pairs])
 
 
+def without_rim(aperture):
+    """Leave out one actuator's width at the rim, where interpolation says least of the mirror."""
+    return binary_erosion(aperture, iterations=int(ACTUATOR_PITCH))
+
+
 def main(data, output):
     aperture, phases = measured_phases(data)
     commands = commanded_shapes(data, aperture.shape)
     scores = correlations(phases, commands, aperture)
     print("correlations:", *(f"{score:.3f}" for score in scores), f"mean {scores.mean():.3f}")
+    print(f"without the rim: {correlations(phases, commands, without_rim(aperture)).mean():.3f}")
 
     figure = Figure(figsize=(11, 3.1), layout="constrained")
     axes = figure.subplots(2, len(MODES), subplot_kw={"xticks": [], "yticks": []})
@@ -56,7 +62,7 @@ def main(data, output):
         for panel, values in zip(row, maps, strict=True):
             scaled = (values - values[aperture].mean()) / values[aperture].std()
             shown = np.where(aperture, scaled, np.nan)[box]
-            image = panel.imshow(shown, cmap="RdBu_r", vmin=-3, vmax=3)
+            image = panel.imshow(shown, cmap="RdBu_r", vmin=-3, vmax=3, interpolation="none")
     for top, bottom, mode, score in zip(*axes, MODES, scores, strict=True):
         top.set_title(f"mode {mode}", fontsize=10)
         bottom.set_xlabel(f"r = {score:.2f}")
@@ -65,7 +71,7 @@ def main(data, output):
     figure.colorbar(image, ax=axes, label="value / rms", pad=0.01)
     figure.supxlabel("Data: PAPYRUS bench, from OOPAO (GPL-3.0)", fontsize=8)
     output.mkdir(parents=True, exist_ok=True)
-    figure.savefig(output / "papyrus.png", dpi=85)
+    figure.savefig(output / "papyrus.png", dpi=76)
 
 
 if __name__ == "__main__":

@@ -68,6 +68,12 @@ def test_diffracted_light_of_hcipy_frames(modulation, separation):
     assert wrong_share(pupils.aperture, pyramid.aperture) < 0.02
 
 
+def test_exact_copies_of_an_aperture_give_it_back():
+    pyramid = HcipyPyramid(telescope(0.3, 0.05))
+    copies = [np.roll(pyramid.aperture, (y, x), (0, 1)) for y in (-26, 25) for x in (-24, 29)]
+    np.testing.assert_array_equal(find_pupils(sum(copies)).aperture, pyramid.aperture)
+
+
 def discs(centres, diameters=40, shape=SHAPE):
     y, x = np.indices(shape)
     sizes = np.broadcast_to(diameters, len(centres))

@@ -5,6 +5,8 @@ import sys
 import numpy as np
 import pytest
 import tifffile
+from hypothesis import given
+from hypothesis import strategies as st
 from preparation_stacks import UNEVEN_Z, photographed, propagate, specimen
 from scipy import ndimage
 
@@ -31,6 +33,13 @@ def changed(index, value):
 def test_fringes_caustics_and_edges_are_left_alone(kind, strength):
     stack = propagate(np.exp(strength * specimen(kind, 3)), UNEVEN_Z)
     assert np.mean(prepare(stack).images != stack) < 2e-5
+
+
+@given(st.floats(3, 30), st.floats(0.3, 3), st.floats(0, 1), st.sampled_from([0.0, 0.5, 3.0]))
+def test_hard_edges_at_any_slant_are_left_alone(radius, stretch, offset, inside):
+    y, x = np.indices((64, 64)) - 31 - offset
+    stack = np.where(np.hypot(y, x * stretch + 0.2 * y) < radius * max(stretch, 1), inside, 1)[None]
+    np.testing.assert_array_equal(prepare(stack + 0.01).images, stack + 0.01)
 
 
 @pytest.mark.parametrize("photons", [0.3, 5, 100])
@@ -103,7 +112,7 @@ def test_crop_comes_first_and_any_layout_is_taken():
 
 
 @pytest.mark.parametrize(
-    ("dtype", "top", "given"),
+    ("dtype", "top", "stated"),
     [
         ("u1", 255, None),
         ("u2", 4095, None),
@@ -112,9 +121,9 @@ def test_crop_comes_first_and_any_layout_is_taken():
         ("u2", 3000, 3000),
     ],
 )
-def test_saturated_pixels_are_marked(dtype, top, given):
+def test_saturated_pixels_are_marked(dtype, top, stated):
     stack = np.minimum(CLEAN / 1080 * top, top).astype(dtype)
-    prepared = prepare(stack, saturation=given)
+    prepared = prepare(stack, saturation=stated)
     np.testing.assert_array_equal(prepared.unreliable, stack == top)
     assert "saturated" in prepared.warnings[0]
 

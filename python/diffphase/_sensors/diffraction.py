@@ -13,6 +13,7 @@ from .._arrays import Array
 from .._grid import Grid
 
 _MODULATIONS = (0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 4.0, 6.0)  # lambda/D; the last needs no fit
+_FLATNESS = 0.03  # the cost of a wavefront, against that of a misfit
 _GOOD_FIT = 0.1  # of the frame's variance, in amplitude
 
 
@@ -21,7 +22,7 @@ def fit_pupil(image: Array, centres: Array, radius: float) -> tuple[Array, Array
 
     `image` has no background. Returns None if a pyramid does not explain it.
     """
-    from scipy import optimize
+    from scipy import ndimage, optimize
 
     models = [_Model(image, centres, radius, modulation) for modulation in _MODULATIONS]
     likeliest = int(np.argmin([model(model.start)[0] for model in models]))
@@ -39,7 +40,9 @@ def fit_pupil(image: Array, centres: Array, radius: float) -> tuple[Array, Array
     field, moves, _ = best
     if least > _GOOD_FIT * models[0].variation or np.abs(moves).max() > 1 + 0.03 * radius:
         return None
-    return np.abs(field), centres + moves
+    # What the fit leaves in shadows is out of step with the wave around it.
+    in_step = field * np.exp(-1j * np.angle(ndimage.gaussian_filter(field, 1.5)))
+    return in_step.real, centres + moves
 
 
 class _Model:
@@ -50,7 +53,11 @@ class _Model:
         # Diffraction makes the rims look up to a pixel too wide.
         disc = np.clip(radius + 0.5 - 1.2 / (1 + modulation**2 / 4) - distance, 0, 1)
         self._support = support = distance < 1.1 * radius + 2
-        self._target = target = np.sqrt(np.maximum(image, 0) * np.pi * radius**2 / image.sum())
+        light = image * np.pi * radius**2 / image.sum()
+        # The root would magnify the noise of dark pixels, so a background is added, and fitted.
+        pedestal = 4 * np.median(np.abs(np.diff(light))) + 4e-4
+        self._target = target = np.sqrt(np.maximum(light + pedestal, 0))
+        self._background = np.sqrt(pedestal)
         self.start = np.concatenate([disc[support], np.zeros(support.sum() + 8 + 1)])
         self.variation = target.var() * target.size
         height, width = target.shape
@@ -73,7 +80,7 @@ class _Model:
         real, imaginary = unknowns[:-9].reshape(2, -1)
         field[self._support] = real + 1j * imaginary
         moves = unknowns[-9:-1].reshape(4, 2) * self._move_unit
-        return field, moves, 0.02 + unknowns[-1] * self._background_unit
+        return field, moves, self._background + unknowns[-1] * self._background_unit
 
     def __call__(self, unknowns: Array) -> tuple[float, Array]:
         from scipy import fft
@@ -94,5 +101,9 @@ class _Model:
         by_delay = 2 * np.pi * np.sum(back.conj() * spectra, axis=0).imag
         by_moves = np.array([np.bincount(self._face.flat, (by_delay * k).flat) for k in self._k])
         by_background = factor.sum() * background * self._background_unit
+        # A wavefront can mimic moves of the images; the flatter explanation is preferred.
+        wavy = field[self._support].imag * (self._move_unit > 0)
+        by_field += 2j * _FLATNESS * wavy
         gradient = [by_field.real, by_field.imag, by_moves.T.ravel() * self._move_unit]
-        return float(np.sum(misfit**2)), np.concatenate([*gradient, [by_background]])
+        value = np.sum(misfit**2) + _FLATNESS * np.sum(wavy**2)
+        return float(value), np.concatenate([*gradient, [by_background]])

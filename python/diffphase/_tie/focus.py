@@ -47,7 +47,7 @@ def find_focus(images: ArrayLike, z: ArrayLike) -> float:
     at_end = faintest in (0, len(power) - 1)
     # An absorbing object's contrast peaks in focus and blurs away towards both ends of the stack.
     ends, least = max(power[0], power[-1]), min(power[faintest], total[best])
-    blurs = ends < 0.7 * power.max() and least > _GONE * ends
+    blurs = ends < 0.7 * power.max() and least > 2 * _GONE * ends
     fades = power[faintest] < _FAINT * power.max() or total[best] < _GONE * power.max()
     if blurs or not (fades or (not at_end and left.min() < _GONE / 2)):
         raise ValueError(

@@ -85,16 +85,29 @@ def _faults_of_plane(image: NDArray[Any], light: Light) -> NDArray[np.intp]:
     if min(image.shape) < 5:
         return np.empty(0, np.intp)
     least = max(_OF_LEVEL * light.level, _OF_NOISE * light.noise)
-    places, bends = _spikes_along_rows(image, least)
-    gross = places[bends > max(least, _GROSS_LEVEL * light.level)]
-    pairs = np.sort(_pair_means(image, *np.divmod(gross, image.shape[1]), 12), axis=0)
-    gross = _standing_out(image, gross, pairs[1:-1], least, _GROSS_VARIATION)
-    for count in (2, 4, 12):  # each round reads more neighbours of fewer pixels
-        pairs = _pair_means(image, *np.divmod(places, image.shape[1]), count)
-        if count > 4:  # leave out the outer extremes, which may be other faults
-            pairs = np.concatenate([pairs[:4], np.sort(pairs[4:], axis=0)[1:-1]])
-        places = _standing_out(image, places, pairs, least, _OF_VARIATION)
-    return np.concatenate([places, gross])
+    places = _without_look_alikes(image, _spikes_along_rows(image, least), least)
+    pairs = _pair_means(image, *np.divmod(places, image.shape[1]), 12)
+    # The extremes that are left out may be other faults: farther off, or touching this one.
+    clear_of_outer = np.concatenate([pairs[:4], np.sort(pairs[4:], axis=0)[1:-1]])
+    alone = _standing_out(image, places, clear_of_outer, least, _OF_VARIATION)
+    gross = max(least, _GROSS_LEVEL * light.level)
+    paired = _standing_out(image, places, np.sort(pairs, axis=0)[1:-1], gross, _GROSS_VARIATION)
+    return np.concatenate([alone, paired])
+
+
+def _without_look_alikes(
+    image: NDArray[Any], places: NDArray[np.intp], least: float
+) -> NDArray[np.intp]:
+    """Drop pixels that resemble two of their eight neighbours, as those of an edge or fringe do."""
+    pixels, width = image.reshape(-1), image.shape[1]
+    values = pixels[places]
+    # A quick look up and down spares most of the work.
+    above, below = (pixels.take(places + step, mode="wrap") for step in (-width, width))
+    places = places[np.maximum(np.abs(values - above), np.abs(values - below)) > least]
+    rows, columns = np.divmod(places, width)
+    around = _neighbours(image, rows, columns, 4).reshape(8, -1)
+    distances = np.sort(np.abs(around - pixels[places]), axis=0)
+    return np.asarray(places[distances[1] > distances[-2] / 3])
 
 
 def _standing_out(
@@ -105,12 +118,12 @@ def _standing_out(
     return np.asarray(places[excess > np.maximum(least, ratio * (high - low))])
 
 
-def _spikes_along_rows(image: NDArray[Any], least: float) -> tuple[NDArray[np.intp], NDArray[Any]]:
-    """Return where pixels are over `least` from their row neighbours' mean, and how far."""
+def _spikes_along_rows(image: NDArray[Any], least: float) -> NDArray[np.intp]:
+    """Return the flat indices of pixels farther than `least` from their row neighbours' mean."""
     height, width = image.shape
     step = max(1, _BLOCK // width)
     work = np.empty((step, width), image.dtype)
-    places, bends = [], []
+    found = []
     for top in range(0, height, step):
         block = image[top : top + step]
         bend = work[: len(block)]
@@ -119,16 +132,21 @@ def _spikes_along_rows(image: NDArray[Any], least: float) -> tuple[NDArray[np.in
         inner *= 0.5
         bend[:, 0], bend[:, -1] = block[:, 1], block[:, -2]
         bend -= block
-        found = np.flatnonzero(np.abs(bend, out=bend) > least)
-        places.append(found + top * width)
-        bends.append(bend.reshape(-1)[found])
-    return np.concatenate(places), np.concatenate(bends)
+        found.append(np.flatnonzero(np.abs(bend, out=bend) > least) + top * width)
+    return np.concatenate(found)
 
 
 def _pair_means(
     image: NDArray[Any], rows: NDArray[np.intp], columns: NDArray[np.intp], count: int
 ) -> NDArray[np.float64]:
     """Return the means of opposite neighbours, (count, pixels), in which a slope cancels."""
+    return np.asarray(_neighbours(image, rows, columns, count).mean(axis=0))
+
+
+def _neighbours(
+    image: NDArray[Any], rows: NDArray[np.intp], columns: NDArray[np.intp], count: int
+) -> NDArray[np.float64]:
+    """Return the first `count` pairs of neighbours, (2, count, pixels), mirrored at the frame."""
 
     def moved(index: NDArray[np.intp], step: NDArray[Any], size: int) -> NDArray[Any]:
         target = index + step
@@ -140,4 +158,4 @@ def _pair_means(
         image[moved(rows, sign * _DY[:count], height), moved(columns, sign * _DX[:count], width)]
         for sign in (1, -1)
     )
-    return np.asarray(np.add(ahead, behind, dtype=np.float64) / 2)
+    return np.array([ahead, behind], np.float64)

@@ -1,0 +1,51 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pupil_pictures import HcipyPyramid, drawn, telescope
+from scipy import ndimage
+
+import diffphase as dp
+
+
+@pytest.mark.parametrize(("modulation", "separation"), [(0, 1.23), (0, 1.5), (3, 1.3)])
+def test_hcipy_frames_give_the_phase_in_the_frames_orientation(modulation, separation):
+    pyramid = HcipyPyramid(telescope(0.3), modulation, separation)
+    inside = pyramid.aperture
+    phase = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=inside.shape), 3)
+    phase *= 0.7 / phase[inside].std()
+    sensor = dp.calibrate_pyramid(pyramid.frame(), modulation=modulation)
+    found = dp.Reconstructor(sensor)(pyramid.frame(phase))
+    assert (found - phase[::-1, ::-1])[inside].std() < 0.03 * 0.7
+
+
+def test_the_sensor_puts_an_uneven_pupil_back_where_the_picture_has_it():
+    centres = np.array([(30.3, 40.8), (27.1, 101.4), (82.6, 43.2), (79.9, 104.5)])
+    notched = telescope(0.2)
+    picture = drawn(
+        (118, 151), centres, 40, lambda g: notched(g) * ((g.x < 0.1) | (g.y > 0.1) | (g.y < 0))
+    )
+    sensor = dp.calibrate_pyramid(picture, modulation=12.0, dtype="float32")
+    assert (sensor.frame_shape, sensor.apex, sensor.dtype) == (picture.shape, "between", "float32")
+    assert sensor.grid.spacing == pytest.approx((1 / 40, 1 / 40), rel=0.01)
+    frame = sensor.measure(np.zeros(picture.shape))
+    moves = [(0, 0), (0.3, 0), (-0.3, 0), (0, 0.3), (0, -0.3)]
+    spectra = [ndimage.fourier_shift(np.fft.fft2(picture), move) for move in moves]
+    match = [np.corrcoef(np.fft.ifft2(one).real.ravel(), frame.ravel())[0, 1] for one in spectra]
+    assert np.argmax(match) == 0
+    assert match[0] > 0.97
+
+
+def test_what_the_calibration_sets_cannot_be_overridden():
+    with pytest.raises(TypeError, match="sets apex"):
+        dp.calibrate_pyramid(HcipyPyramid(telescope()).frame(), apex="pixel")
+
+
+def test_measured_frames_follow_the_mirror_commands(data_folder):
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "papyrus.py"))
+    aperture, phases = example["measured_phases"](data_folder / "papyrus")
+    commands = example["commanded_shapes"](data_folder / "papyrus", aperture.shape)
+    # These guard the figures in docs/calibration.md.
+    assert example["correlations"](phases, commands, aperture).mean() > 0.925
+    assert example["correlations"](phases, commands, example["without_rim"](aperture)).mean() > 0.94

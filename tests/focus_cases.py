@@ -47,6 +47,7 @@ def cell_object(kind, size=192, seed=0):
     shape, middle = (3 * size,) * 2, np.full(2, 1.5 * size)
     places = {
         "single": [(0.05, -0.08, 0.27, 0.2)],
+        "smooth": [],
         "absorbing": [(-0.1, 0.05, 0.3, 0.18)],
         "cut": [(0.0, -0.1, 0.22, 0.17), (0.35, 0.45, 0.25, 0.16)],
         "crowded": [(*generator.uniform(-0.7, 0.7, 2), *generator.uniform(0.08, 0.16, 2)) for _ in range(14)],
@@ -55,6 +56,8 @@ def cell_object(kind, size=192, seed=0):
         _cell(shape, middle + size * np.array(place[:2]), size * np.array(place[2:]), generator.uniform(0, 3), generator)
         for place in places
     )
+    if kind == "smooth":
+        phase = bump(shape, middle - 5, size / 8) + 0.4 * bump(shape, middle + 8, size / 30)
     frame = np.s_[size : 2 * size, size : 2 * size]
     phase /= phase[frame].max()
     return phase, np.exp(-0.15 * phase * (kind == "absorbing")), frame

@@ -52,13 +52,13 @@ void register_fits(py::module_& module) {
       .value("plain", Loss::plain);
   py::class_<FitSettings>(module, "FitSettings")
       .def(py::init([](Loss loss, size_t iterations, double tolerance, Smoothing smoothing,
-                       Smoothing ceiling, const std::vector<std::pair<double, double>>& restarts) {
-             FitSettings settings{loss, {iterations, tolerance}, smoothing, ceiling, {}};
+                       Smoothing ceiling, const std::vector<std::pair<double, double>>& restarts, double flatness) {
+             FitSettings settings{loss, {iterations, tolerance}, smoothing, ceiling, {}, flatness};
              for (const auto& [weight, gain] : restarts) settings.restarts.push_back({weight, gain});
              return settings;
            }),
            py::arg("loss"), py::arg("iterations"), py::arg("tolerance"), py::arg("smoothing"),
-           py::arg("ceiling"), py::arg("restarts"));
+           py::arg("ceiling"), py::arg("restarts"), py::arg("flatness"));
   py::class_<FitReport>(module, "FitReport")
       .def_readonly("iterations", &FitReport::iterations)
       .def_readonly("converged", &FitReport::converged)

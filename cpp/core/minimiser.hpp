@@ -7,6 +7,7 @@
 #pragma once
 
 #include "core/conjugate_gradients.hpp"
+#include "core/flatness.hpp"
 #include "core/misfit.hpp"
 #include "core/regulariser.hpp"
 
@@ -37,7 +38,9 @@ class Minimiser {
     for (Pair& pair : pairs_) pair = {Buffer<T>(size_), Buffer<T>(size_)};
   }
 
-  Outcome run(Misfit<T>& misfit, T* x, const Schedule& schedule, Stop stop, size_t threads) {
+  // `flatness`, a further penalty, may be null.
+  Outcome run(Misfit<T>& misfit, T* x, const Schedule& schedule, Flatness<T>* flatness, Stop stop, size_t threads) {
+    flatness_ = flatness;
     threads_ = threads;
     stored_ = 0;
     weights_ = schedule.first;
@@ -48,7 +51,7 @@ class Minimiser {
     for (size_t block = 0; schedule.warm && block < 2; ++block) {
       weights_[block] = std::min(weights_[block], evidence.weights[block]);
     }
-    penalty_ = regulariser_.add_penalties(x, weights_, gradient_.data(), work_) / 2;
+    penalty_ = add_penalties(x, gradient_.data());
 
     Outcome outcome;
     for (size_t quiet = 0; outcome.iterations < stop.iterations && 2 * value_ > enough && quiet < 3;) {
@@ -95,6 +98,16 @@ class Minimiser {
   Pair& recent(size_t age) { return pairs_[(newest_ + kMemory - age) % kMemory]; }
   double inner(const Buffer<T>& a, const Buffer<T>& b) const { return dot(a.data(), b.data(), size_, threads_); }
 
+  double add_penalties(const T* x, T* gradient) {
+    return regulariser_.add_penalties(x, weights_, gradient, work_) / 2 +
+           (flatness_ != nullptr ? flatness_->add(x, gradient, threads_) : 0);
+  }
+
+  void precondition(const T* in, T* out) {
+    const double tension = flatness_ != nullptr ? flatness_->curvature() : 0;
+    regulariser_.precondition(in, out, weights_, tension, work_, threads_);
+  }
+
   Evidence weigh(const T* x, const Schedule& schedule, double samples) {
     Evidence evidence{weights_};
     Smoothing resolved{};
@@ -139,9 +152,9 @@ class Minimiser {
       pair.share = inner(pair.step, direction_) / pair.overlap;
       add_scaled(direction, -pair.share, pair.change.data(), size_, threads_);
     }
-    regulariser_.precondition(direction, direction, weights_, work_, threads_);
+    precondition(direction, direction);
     if (stored_ > 0) {
-      regulariser_.precondition(recent(0).change.data(), trial_.data(), weights_, work_, threads_);
+      precondition(recent(0).change.data(), trial_.data());
       const T scale = static_cast<T>(recent(0).overlap / inner(recent(0).change, trial_));
       for_each(size_, threads_, [=](size_t i) { direction[i] *= scale; });
     }
@@ -162,7 +175,7 @@ class Minimiser {
       std::copy_n(x, size_, trial_.data());
       add_scaled(trial_.data(), -length, direction_.data(), size_, threads_);
       const double value = misfit.evaluate(trial_.data(), trial_gradient_.data());
-      const double penalty = regulariser_.add_penalties(trial_.data(), weights_, trial_gradient_.data(), work_) / 2;
+      const double penalty = add_penalties(trial_.data(), trial_gradient_.data());
       const double gain = value_ + penalty_ - value - penalty;
       if (misfit.quadratic()) return exact_step(x, promise, value + penalty) * norm;
       if (gain >= 1e-4 * length * promise) {
@@ -214,6 +227,7 @@ class Minimiser {
 
   const Regulariser<T>& regulariser_;
   typename Regulariser<T>::Workspace& work_;
+  Flatness<T>* flatness_ = nullptr;
   size_t size_;
   size_t threads_ = 1;
   Buffer<T> gradient_, trial_gradient_, direction_, trial_;

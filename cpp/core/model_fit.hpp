@@ -21,6 +21,7 @@ struct FitSettings {
   Smoothing smoothing{};
   Smoothing ceiling{};  // see Schedule
   std::vector<Restart> restarts;
+  double flatness = 0;  // the limit of Flatness::curvature()
 };
 
 struct FitReport {
@@ -73,9 +74,10 @@ class ModelFit {
         return;
       }
       minimiser.emplace(fit.regulariser_, smoothing);
-      if (fit.settings_.restarts.empty()) return;
-      const Window& window = fit.model_->optics().source;
-      unwrapper.emplace(Lattice{window.rows.count, window.columns.count}, fit.regulariser_.domain());
+      const Optics& optics = fit.model_->optics();
+      const Lattice lattice{optics.source.rows.count, optics.source.columns.count};
+      if (!fit.settings_.restarts.empty()) unwrapper.emplace(lattice, fit.regulariser_.domain());
+      if (fit.settings_.flatness > 0) flatness.emplace(lattice, optics.view, fit.settings_.flatness);
     }
     Workspace(const Workspace&) = delete;
     Workspace& operator=(const Workspace&) = delete;
@@ -87,6 +89,7 @@ class ModelFit {
     std::optional<ConjugateGradients<T>> steps;
     std::optional<Minimiser<T>> minimiser;
     std::optional<Unwrapper<T>> unwrapper;
+    std::optional<Flatness<T>> flatness;
   };
 
   struct NormalEquations {
@@ -96,7 +99,7 @@ class ModelFit {
     double squares = 0;  // of the residuals at the start
 
     double precondition(const T* residual, T* out) {
-      fit.regulariser_.precondition(residual, out, fit.settings_.smoothing, work.smoothing, threads);
+      fit.regulariser_.precondition(residual, out, fit.settings_.smoothing, 0, work.smoothing, threads);
       return dot(residual, out, work.spare.size(), threads);
     }
     double curvature(const T* direction, T* product) {
@@ -132,17 +135,26 @@ class ModelFit {
 
   FitReport search(Workspace& work, T* x, bool warm, size_t threads) const {
     FitReport report;
+    Flatness<T>* flatness = nullptr;
     const auto descend = [&](const Schedule& schedule, size_t limit) {
       const Stop stop{std::min(limit, settings_.stop.iterations - report.iterations), settings_.stop.tolerance};
-      const Outcome outcome = work.minimiser.value().run(work.misfit, x, schedule, stop, threads);
+      const Outcome outcome = work.minimiser.value().run(work.misfit, x, schedule, flatness, stop, threads);
       report.iterations += outcome.iterations;
       return outcome;
     };
     const auto polish = [&](const Outcome& from) {
       return descend({from.weights, settings_.ceiling}, settings_.stop.iterations);
     };
-    const size_t attempt_limit = work.unwrapper ? kAttemptIterations : settings_.stop.iterations;
+    const size_t attempt_limit = work.unwrapper ? kAttemptIterations : work.flatness ? kSurveyIterations : settings_.stop.iterations;
     Outcome best = descend({settings_.smoothing, settings_.ceiling, 0.1, 0.3, warm}, attempt_limit);
+
+    // The noise and the slopes are known well enough after a few iterations, and better after more.
+    for (size_t round = 0; work.flatness && round < 2; ++round) {
+      flatness = &*work.flatness;
+      const double white = 1 - std::clamp(work.misfit.structure() / best.squares, 0.0, 1.0);
+      flatness->calibrate(x, best.squares > 0 ? white * best.variance : 0);
+      best = descend({best.weights, settings_.ceiling}, round == 0 ? kSurveyIterations : settings_.stop.iterations);
+    }
 
     bool trapped = work.unwrapper && is_trapped(work, best, x, threads);
     bool moved_on = false;
@@ -200,6 +212,7 @@ class ModelFit {
   }
 
   static constexpr size_t kAttemptIterations = 70;
+  static constexpr size_t kSurveyIterations = 10;
 
   std::shared_ptr<const OpticalModel<T>> model_;
   FitSettings settings_;

@@ -43,7 +43,7 @@ class Regulariser {
       sensitivity_.push_back(packed(setup.sensitivity));
       divisor_.push_back(packed(setup.divisor));
     }
-    roughness_ = transform_.pack([&](size_t j, size_t k) { return roughness_of(j * n + k); });
+    laplacian_ = transform_.pack([&](size_t j, size_t k) { return eigenvalue_of(j * n + k); });
   }
 
   [[nodiscard]] size_t pixels() const { return transform_.size(); }
@@ -73,14 +73,15 @@ class Regulariser {
     return total;
   }
 
-  // `out` may be `in`. Each block's mean, which no intensity shows, is removed.
-  void precondition(const T* in, T* out, const Smoothing& weights, Workspace& work,
-                    size_t threads) const {
+  // `out` may be `in`. Each block's mean, which no intensity shows, is removed. `tension` is the
+  // weight of any further penalty on the phase's slope.
+  void precondition(const T* in, T* out, const Smoothing& weights, double tension, Workspace& work,
+ size_t threads) const {
     for (size_t block = 0; block < blocks(); ++block, in += pixels(), out += pixels()) {
       transform_.filter(in, out, work.spectrum, threads,
-                        [divisor = divisor_[block].data(), roughness = roughness_.data(),
-                         weight = static_cast<T>(weights[block])](size_t i) {
-                          return 1 / (divisor[i] + weight * roughness[i]);
+                        [divisor = divisor_[block].data(), laplacian = laplacian_.data(), slope = static_cast<T>(block == 0 ? tension : 0),
+ weight = static_cast<T>(weights[block])](size_t i) {
+                          return 1 / (divisor[i] + (slope + weight * laplacian[i]) * laplacian[i]);
                         });
       const T mean = static_cast<T>(dot(out, domain(), pixels(), threads) / area_);
       for_each(pixels(), threads, [=, inside = domain()](size_t i) { out[i] = (out[i] - mean) * inside[i]; });
@@ -89,18 +90,18 @@ class Regulariser {
 
   // How many of a block's unknowns the data decide, rather than the penalty.
   [[nodiscard]] double resolved(size_t block, double weight, size_t threads) const {
-    const double total = sum(roughness_.size(), threads,
-                             [seen = sensitivity_[block].data(), roughness = roughness_.data(),
+    const double total = sum(laplacian_.size(), threads,
+                             [seen = sensitivity_[block].data(), laplacian = laplacian_.data(),
                               scale = static_cast<T>(weight)](size_t i) {
-                               return seen[i] > 0 ? seen[i] / (seen[i] + scale * roughness[i]) : T{0};
+                               return seen[i] > 0 ? seen[i] / (seen[i] + scale * laplacian[i] * laplacian[i]) : T{0};
                              });
-    return area_ * total / static_cast<double>(roughness_.size());
+    return area_ * total / static_cast<double>(laplacian_.size());
   }
 
  private:
   [[nodiscard]] bool periodic() const { return transform_.basis() == Basis::fourier; }
 
-  [[nodiscard]] double roughness_of(size_t mode) const {
+  [[nodiscard]] double eigenvalue_of(size_t mode) const {
     double laplacian = 0;
     for (size_t axis = axis_weights_.size(); axis-- > 0;) {
       const size_t length = transform_.extents()[axis];
@@ -108,7 +109,7 @@ class Regulariser {
       laplacian += axis_weights_[axis] * (2 - 2 * std::cos((periodic() ? 2 : 1) * std::numbers::pi * turn));
       mode /= length;
     }
-    return laplacian * laplacian;
+    return laplacian;
   }
 
   void add_laplacian(const T* x, double weight, T* out) const {
@@ -140,7 +141,7 @@ class Regulariser {
   double area_;
   std::vector<Buffer<T>> sensitivity_;
   std::vector<Buffer<T>> divisor_;
-  Buffer<T> roughness_;
+  Buffer<T> laplacian_;  // its symbol
 };
 
 }  // namespace diffphase

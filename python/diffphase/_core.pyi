@@ -74,7 +74,7 @@ class FitSettings:
         smoothing: Sequence[float],
         ceiling: Sequence[float],
         restarts: Sequence[tuple[float, float]],
-        level_ground: bool,
+        flatness: float,
     ) -> None: ...
 
 class FitReport:

@@ -78,11 +78,14 @@ class Modes:
         regularization: float | None,
         first_cycles: float = 1.5,
         restart: bool = False,
+        smoothing_limit: float = np.inf,
+        flatness: float = 0.0,
     ) -> _core.ModelFit:
         """Plan a fit. A `regularization` of 1 halves the finest pattern; None follows the noise."""
         restarts: Sequence[tuple[float, float]] = ()
         if regularization is None:
             first, ceiling = self.smoothing(first_cycles), self.smoothing(0.5)
+            first[0], ceiling[0] = min(first[0], smoothing_limit), min(ceiling[0], smoothing_limit)
         else:
             first, ceiling = [regularization * w for w in self.smoothing(np.inf)], [0.0, 0.0]
         if restart:
@@ -92,7 +95,7 @@ class Modes:
             ]
         arrays = (reference, weights, domain, self.sensitivity, self._divisor)
         reference, weights, domain, sensitivity, divisor = (native(a, dtype) for a in arrays)
-        settings = _core.FitSettings(loss, iterations, tolerance, first, ceiling, restarts)
+        settings = _core.FitSettings(loss, iterations, tolerance, first, ceiling, restarts, flatness)
         basis = BASES[self.boundary]
         return _core.model_fit(
             model, reference, weights, domain, sensitivity, divisor, basis, self._axis_weights, settings

@@ -55,6 +55,9 @@ class FullModel:
             free_amplitude=not pure_phase,
         )
         sensitivity = np.stack([sines, planes - sines][: self._blocks])
+        # Long periods are seen with this weight on their curvature; the penalties stay below it,
+        # the one on slopes down to two cycles a frame.
+        strength = float(np.sum(defocus.chirps**2))
         self._fit = Modes(grid, "periodic", sensitivity, floor=0.2).plan(
             self._model,
             _core.Loss.amplitude,
@@ -65,6 +68,8 @@ class FullModel:
             iterations=iterations,
             tolerance=tolerance,
             regularization=None,
+            smoothing_limit=0.02 * strength,
+            flatness=strength * (4 * np.pi / max(frame.shape)) ** 2,
             first_cycles=max(grid.shape) / 8,
         )
 

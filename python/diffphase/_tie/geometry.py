@@ -38,17 +38,14 @@ class Defocus:
     """
 
     chirps: Array
+    degree: int = _HIGHEST_DEGREE  # of the polynomial in z, if there are planes enough
 
     @cached_property
     def _polynomial(self) -> Array:
         span = np.abs(self.chirps).max()
-        degree = min(len(self.chirps) - 1, _HIGHEST_DEGREE)
+        degree = min(len(self.chirps) - 1, self.degree)
         rows = np.linalg.pinv(np.vander(self.chirps / span, degree + 1, increasing=True))
         return np.stack([rows[0], rows[1] / span if degree else 0 * rows[0]])
-
-    def with_focus_plane(self) -> Defocus:
-        """Return the same planes and a last one in focus."""
-        return Defocus(np.append(self.chirps, 0.0))
 
     @property
     def focus_weights(self) -> Array:

@@ -1,0 +1,24 @@
+"""Plain NumPy that reads like the equations.
+
+It shares no code with the fast path and is never a fallback: the tests hold the core to it.
+Functions take arrays, with Psi sampled in the order of fftfreq, and check nothing.
+"""
+
+from .rates import intensity_rate, phase_rate
+from .sensors import filter_phase, frame, misfit_and_gradient, transfer_phase
+from .spectral import mirror_multiply, multiply
+from .transport import tie_exact, tie_teague, tie_uniform
+
+__all__ = [
+    "filter_phase",
+    "frame",
+    "intensity_rate",
+    "mirror_multiply",
+    "misfit_and_gradient",
+    "multiply",
+    "phase_rate",
+    "tie_exact",
+    "tie_teague",
+    "tie_uniform",
+    "transfer_phase",
+]

@@ -1,8 +1,11 @@
-"""Fields, modulations and exact propagation for the tests of rates. NumPy only."""
+"""Fields, modulations and exact propagation for the tests of rates."""
 
 import numpy as np
 
 import diffphase as dp
+
+GRIDS = [dp.Grid(96, 1 / 96), dp.Grid((40, 45), (1 / 40, 1 / 50)), dp.Grid((20, 21, 22), 0.05)]
+GRID = GRIDS[1]
 
 
 def smooth(shape, seed, cycles=3.0):
@@ -63,3 +66,11 @@ def ramps(ndim):
 
 def cylinders(ndim):
     return [along(axis, 2) for axis in range(ndim)]
+
+
+def solve(shape, grid=GRID, *, seed=0, rms=0.3, aperture=True, **options):
+    """What `retrieve` makes of a scene's exact rates, and the true phase."""
+    amplitude, phase = scene(grid.shape, seed, rms, cycles=2 if grid.ndim == 3 else 3)
+    amplitude = amplitude * aperture
+    rate = true_rates(amplitude * np.exp(1j * phase), shape, grid)
+    return dp.retrieve(amplitude**2, rate, shape, grid, **options), phase

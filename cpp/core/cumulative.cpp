@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <limits>
+#include <tuple>
 
 #include "core/regions.hpp"
 
@@ -59,8 +60,9 @@ class Pieces {
         contacts.back().length += 1;
       }
     }
-    std::stable_sort(contacts.begin(), contacts.end(),
-                     [](const Contact& a, const Contact& b) { return a.length > b.length; });
+    std::sort(contacts.begin(), contacts.end(), [](const Contact& a, const Contact& b) {
+      return std::tie(b.length, a.near, a.far, a.gap) < std::tie(a.length, b.near, b.far, b.gap);
+    });
     for (const Contact& contact : contacts) link(contact);
   }
 

@@ -92,7 +92,7 @@ def _multi_index(alpha: Sequence[int]) -> tuple[int, ...]:
 
 
 def _polynomial(xi: Frequencies, *, terms: dict[tuple[int, ...], complex]) -> Array:
-    total = np.zeros(())
+    total: Array = np.zeros(())
     for alpha, c in terms.items():
         if len(alpha) != len(xi):
             raise ValueError(f"the multi-index {alpha} needs one order for each of {len(xi)} axes")

@@ -30,21 +30,25 @@ class Symbol:
 
     def __init__(self, values: Array, grid: Grid) -> None:
         self.values = values - values.flat[0].real  # A constant phase changes no intensity.
-        self._largest = float(np.abs(values).max())
+        largest = float(np.abs(values).max())
         relief = values - values.flat[0]
-        self.sees = np.abs(relief + np.conj(mirrored(relief))) > _ROUNDING * self._largest
-        self.is_constant = bool(np.abs(relief).max() <= _ROUNDING * self._largest)
+        self.response = np.abs(relief + np.conj(mirrored(relief)))  # to a small phase
+        self.sees = self.response > _ROUNDING * largest
+        self.is_constant = bool(np.abs(relief).max() <= _ROUNDING * largest)
         # An odd symbol seems even on the Nyquist planes, which are their own mirrors.
         paired = [(np.arange(n) * 2 != n) | (n == 2) for n in grid.shape]
         self.is_odd = not self.sees[np.ix_(*paired)].any()
-        self.quadratic = _quadratic(relief, grid, _ROUNDING * self._largest)
+        self.quadratic = _quadratic(relief, grid, _ROUNDING * largest)
+        self.is_ramp = self.quadratic is not None and not self.quadratic.diffusion.any()
         self.is_blind = self.is_constant or (self.is_odd and self.quadratic is not None)
 
         # Its size where smooth phases have their power, to weigh rates against each other.
         cycles = sum(k**2 for k in open_mesh([np.fft.fftfreq(n, 1 / n) for n in grid.shape]))
         weights = (1 + np.asarray(cycles) / 16) ** -8.0
-        size = np.abs(relief / (self._largest or 1))
-        self.scale = self._largest * float(np.sqrt(np.average(size**2, weights=weights)))
+        size = np.abs(relief / (largest or 1))
+        lower_half = [np.abs(np.fft.fftfreq(n)) <= 0.25 + 0.5 / n for n in grid.shape]
+        self.is_steep = bool(size.max() > 4.5 * size[np.ix_(*lower_half)].max())  # beyond xi^2
+        self.scale = largest * float(np.sqrt(np.average(size**2, weights=weights)))
 
     def direction(self) -> Array | None:
         """Return the direction in which a ramp or an aligned cylinder measures the slope."""

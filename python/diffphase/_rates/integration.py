@@ -11,9 +11,8 @@ from .. import _core
 from .._arrays import Array, finite_array, native, numeric
 from .._checks import one_of, thread_count, whole
 from .._grid import Grid, checked_grid
-from .._multiplier import Multiplier
 from .._result import Result, announce
-from .problem import Solution, share
+from .problem import Problem, Solution, share
 
 TILE = 8
 STOP = (500, 1e-10)  # the diffusion solver's iterations and tolerance
@@ -95,7 +94,7 @@ def bend(values: Array, faces: Array, axis: int) -> Array:
 
 
 def steps_of(slope: Array, lit: Array, axis: int, grid: Grid) -> Array:
-    """Return the change from each pixel to the next along `axis`, to fourth order in the interior."""
+    """Return the change from each pixel to the next along `axis`, to fourth order inside."""
     mean = (slope + np.roll(slope, -1, axis)) / 2
     return np.asarray(grid.spacing[axis] * (mean - bend(mean, open_faces(lit, axis), axis) / 12))
 
@@ -146,11 +145,11 @@ def slope_symbols(grid: Grid) -> list[Array]:
     ]
 
 
-def integrate_periodic(slopes: Array, grid: Grid, threads: int) -> Solution:
+def integrate_periodic(slopes: Array, problem: Problem) -> Solution:
     """Return the periodic phase of least squares."""
-    symbols = slope_symbols(grid)
+    symbols = slope_symbols(problem.grid)
     power = np.sum(np.abs(symbols) ** 2, 0)
     parts = zip(symbols, slopes, strict=True)
-    phase = np.sum([Multiplier(grid, inverse(d, power), threads=threads)(g) for d, g in parts], 0)
-    fitted = np.array([Multiplier(grid, d, threads=threads)(phase) for d in symbols])
+    phase = np.sum([problem.multiply(inverse(d, power), slope) for d, slope in parts], 0)
+    fitted = np.array([problem.multiply(d, phase) for d in symbols])
     return Solution(phase, "least_squares", share(fitted - slopes, slopes))

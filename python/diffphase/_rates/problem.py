@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,13 +32,25 @@ class Problem:
     @cached_property
     def signals(self) -> Array:
         """The rates, less what the amplitude would cause without any phase."""
+        return np.asarray(self.rates - [self.flat_rate(symbol.values) for symbol in self.symbols])
+
+    def flat_rate(self, psi: Array) -> Array:
+        """Return the rate that this amplitude has with a flat phase."""
         amplitude = np.sqrt(self.intensity)
-        changes = [self.multiply(1j * symbol.values, amplitude) for symbol in self.symbols]
-        return np.asarray(self.rates - 2 * amplitude * np.real(changes))
+        return np.asarray(2 * amplitude * self.multiply(1j * psi, amplitude))
 
     def multiply(self, symbol: Array, values: Array) -> Array:
-        """Return F^-1(symbol F values)."""
-        return Multiplier(self.grid, symbol, threads=self.threads)(values)
+        """Return the real part of F^-1(symbol F values)."""
+        return Multiplier(self.grid, symbol, threads=self.threads)(values + 0j).real.copy()
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The user's limits on a fit."""
+
+    iterations: int | None
+    tolerance: float | None
+    regularization: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +65,10 @@ class Solution:
     doubts: list[str] = field(default_factory=list)
     unseen: Array | None = None
     """Set where the route knows better than the assessment."""
+
+    def doubted(self, *doubts: str) -> Solution:
+        """Return this with further doubts."""
+        return replace(self, doubts=[*self.doubts, *doubts])
 
 
 def share(misfit: Array, signal: Array) -> float:

@@ -12,10 +12,9 @@ from .._result import Result, announce
 from . import routes
 from .analysis import Symbol, assess_symbols
 from .bounded import solve_bounded
-from .fitting import Effort
 from .integration import lit_pixels
 from .modulation import Modulations, as_modulations
-from .problem import Problem
+from .problem import Effort, Problem
 
 _DARK = 1e-14  # Below this share of the brightest pixel, rounding decides a rate.
 
@@ -98,17 +97,30 @@ def retrieve(
                 routes.solve(problem, method, None if starts is None else starts[item], effort)
             )
         phase[item] = found[-1].phase
+    doubts = [doubt for one in found for doubt in one.doubts]
+    if _cuts_off_light(intensity, inside) and not all(symbol.is_ramp for symbol in symbols):
+        doubts.append(
+            "there is light outside the aperture, which was taken as dark, so the phase is wrong "
+            "near its edge or throughout; leave out aperture= and mask the result"
+        )
     return Result(
         phase=phase,
         converged=all(one.converged for one in found),
         iterations=max(one.iterations for one in found),
         residual=max(one.residual for one in found),
         method=", ".join(dict.fromkeys(one.method for one in found)),
-        warnings=announce(doubt for one in found for doubt in one.doubts),
+        warnings=announce(doubts),
         mask=None if intensities.all() else intensities > 0,
         unseen=assessment.unseen if found[0].unseen is None else found[0].unseen,
         intensity=intensities,
     )
+
+
+def _cuts_off_light(intensity: ArrayLike, inside: Array) -> bool:
+    if inside.all() or np.ndim(intensity) == 0:
+        return False
+    values = np.nan_to_num(numeric(intensity, "intensity"), posinf=0, neginf=0)
+    return bool(values[..., ~inside].mean() > 0.2 * values[..., inside].mean())
 
 
 def _checked_rates(rate: ArrayLike, count: int | None, inside: Array) -> Array:

@@ -5,13 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 
 from .._arrays import Array
-from .fitting import Effort, RateFit
+from .doubts import is_saturated, rests_on_unseen
+from .fitting import fit
 from .integration import piston_doubts
-from .problem import Problem, Solution
+from .model import RateModel
+from .problem import Effort, Problem, Solution
 from .slopes import solve_slopes
 
 METHODS = ("auto", "tie", "closed", "fourier", "linear", "nonlinear", "least_squares", "cure")
-_EXACT = 1e-5
+_EXACT = 1e-4
 _LINEAR_RANGE = 0.02
 _MISMATCH = 0.3
 
@@ -19,52 +21,82 @@ _MISMATCH = 0.3
 def solve(problem: Problem, method: str, start: Array | None, effort: Effort) -> Solution:
     """Return the solution of `method`, or of the most accurate route for "auto"."""
     _require_suitable(problem, method, start)
-    fit, kind = RateFit(problem, effort), problem.assessment.kind
+    kind = problem.assessment.kind
     if method in ("fourier", "least_squares", "cure"):
         found = replace(solve_slopes(problem, method), method=method)
         if found.residual > _MISMATCH:
-            doubt = f"the slopes fit no phase: {found.residual:.0%} is left; check the rates' order"
-            found = replace(found, doubts=[*found.doubts, doubt])
-    elif method != "auto":
-        found = fit.solve(method, start)
+            found = found.doubted(
+                f"the slopes fit no phase: {found.residual:.0%} is left; check the rates' order"
+            )
+    elif method == "linear":
+        found = _small_phase(RateModel(problem), start, effort)
+    elif method == "tie":
+        found = fit(RateModel(problem), method, start, effort)
+    elif method == "nonlinear" or kind in ("general", "odd"):
+        found = _nonlinear(RateModel(problem), start, effort)
     elif kind == "gradients" and _can_integrate(problem) and not effort.regularization:
-        found = _best_of_slopes(problem, fit)
-    elif kind in ("gradients", "quadratic"):
-        found = _refined(fit.solve("tie", start), fit)
+        found = _best_of_slopes(RateModel(problem), effort)
     else:
-        found = fit.solve("nonlinear", start)
-
-    doubts = piston_doubts(problem.lit)
-    if kind == "odd":
-        doubts.append(f"{problem.assessment.reason}; the sign here is that of `start`")
-    if method == "linear" and (misfit := fit.misfit(found.phase)) > found.residual + _LINEAR_RANGE:
-        doubts.append(
-            f"method='linear' is outside its range: it needs a small phase, and this one leaves "
-            f"{misfit:.0%} of the rate unexplained; use method='nonlinear'"
-        )
-    return replace(found, doubts=found.doubts + doubts)
+        found = _transport(RateModel(problem), start, effort)
+    return found.doubted(*piston_doubts(problem.lit))
 
 
 def _can_integrate(problem: Problem) -> bool:
     return problem.grid.ndim <= 2 or bool(problem.lit.all())
 
 
-def _best_of_slopes(problem: Problem, fit: RateFit) -> Solution:
+def _small_phase(model: RateModel, start: Array | None, effort: Effort) -> Solution:
+    found = fit(model, "linear", start, effort)
+    if (misfit := model.misfit(found.phase)) <= found.residual + _LINEAR_RANGE:
+        return found
+    return found.doubted(
+        f"method='linear' is outside its range: it needs a small phase, and this one leaves "
+        f"{misfit:.0%} of the rate unexplained; use method='nonlinear'"
+    )
+
+
+def _nonlinear(model: RateModel, start: Array | None, effort: Effort) -> Solution:
+    found, assessment = fit(model, "nonlinear", start, effort), model.problem.assessment
+    if assessment.kind == "odd":
+        return found.doubted(f"{assessment.reason}; the sign here is that of `start`")
+    if assessment.kind != "general" or start is not None:
+        return found
+    if not found.converged and effort.iterations is None:
+        again = fit(model, "nonlinear", found.phase / 2, effort)  # Out of a shallow false minimum.
+        best = again if again.residual < found.residual else found
+        found = replace(best, iterations=found.iterations + again.iterations)
+    if len(model.problem.symbols) > 1 or not found.converged:
+        return found
+    if model.problem.lit.all() and rests_on_unseen(found.phase, assessment.unseen):
+        cause = "much of it lies at low frequencies that the dot cannot see; use a smaller dot"
+    elif is_saturated(model, found.phase):
+        cause = "the rate is saturated, so a larger one may fit too; use a quadratic modulation"
+    else:
+        return found
+    doubt = f"the fit did not converge on a unique phase: {cause}, or give a `start`"
+    return replace(found, converged=False).doubted(doubt)
+
+
+def _best_of_slopes(model: RateModel, effort: Effort) -> Solution:
     """The fit weighs noise and models a sharp edge; only the slopes allow an open boundary."""
-    direct = solve_slopes(problem, "least_squares")
-    if direct.converged and fit.misfit(direct.phase) < _EXACT:
+    direct = solve_slopes(model.problem, "least_squares")
+    line = model.problem.grid.ndim == 1
+    if line and all(symbol.is_ramp for symbol in model.problem.symbols):
         return direct
-    fitted = fit.solve("nonlinear", direct.phase)
-    if direct.residual < min(0.3 * fitted.residual, 0.1) and problem.grid.ndim > 1:
+    if direct.converged and model.misfit(direct.phase) < _EXACT:
         return direct
-    return fitted if fitted.converged or problem.grid.ndim > 1 else direct
+    fitted = fit(model, "nonlinear", direct.phase, effort)
+    if line:  # One slope always fits some phase, so its residual says nothing.
+        return fitted if fitted.converged else direct
+    return direct if direct.residual < min(0.3 * fitted.residual, 0.1) else fitted
 
 
-def _refined(linear: Solution, fit: RateFit) -> Solution:
+def _transport(model: RateModel, start: Array | None, effort: Effort) -> Solution:
     """The transport equation is exact for a resolved field, which one with sharp edges is not."""
-    if fit.misfit(linear.phase) <= max(_EXACT, 1.5 * linear.residual):
+    linear = fit(model, "tie", start, effort)
+    if model.misfit(linear.phase) <= max(_EXACT, 2 * linear.residual, model.spectrum.noise):
         return linear
-    full = fit.solve("nonlinear", linear.phase)
+    full = fit(model, "nonlinear", linear.phase, effort)
     better = full.converged or not linear.converged
     return replace(full, iterations=full.iterations + linear.iterations) if better else linear
 

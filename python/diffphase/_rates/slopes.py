@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._arrays import Array
@@ -25,7 +23,7 @@ def solve_slopes(problem: Problem, method: str) -> Solution:
     slopes, cylinders = _slopes(problem)
     periodic = None
     if lit.all() and method != "cure":
-        periodic = integrate_periodic(slopes, grid, problem.threads)
+        periodic = integrate_periodic(slopes, problem)
         if cylinders or grid.ndim > 2 or periodic.residual < 1e-6:
             return periodic
     steps = [steps_of(slopes[axis], lit, axis, grid) for axis in range(grid.ndim)]
@@ -41,19 +39,21 @@ def solve_slopes(problem: Problem, method: str) -> Solution:
     # Ramps also measure a phase that is not periodic, such as a tilt.
     if periodic is not None and periodic.residual < 3 * bounded.residual:
         return periodic
-    return replace(bounded, doubts=bounded.doubts + doubts)
+    return bounded.doubted(*doubts)
 
 
 def _slopes(problem: Problem) -> tuple[Array, dict[int, Array]]:
     """Return the gradient, and d/dx (I dp/dx) for each axis that has a cylinder."""
     intensity = np.where(problem.lit, problem.intensity, np.inf)
     directions, measured, cylinders = [], [], {}
-    for symbol, signal in zip(problem.symbols, problem.signals, strict=True):
+    for symbol, rate in zip(problem.symbols, problem.rates, strict=True):
+        # A ramp adds nothing here, but for ringing at the Nyquist frequency behind a sharp edge.
+        signal = rate - problem.flat_rate(symbol.values.real + symbol.values.flat[0])
         direction = symbol.direction()
-        assert direction is not None and symbol.quadratic is not None
+        assert direction is not None
         size = float(np.linalg.norm(direction / symbol.scale)) * symbol.scale
         directions.append(direction / size)
-        if not symbol.quadratic.diffusion.any():
+        if symbol.is_ramp:
             measured.append(-signal / (2 * size * intensity))
             continue
         axis = int(np.abs(direction).argmax())
@@ -64,7 +64,7 @@ def _slopes(problem: Problem) -> tuple[Array, dict[int, Array]]:
 
 
 def _closed_slope(flux: Array, intensity: Array, axis: int) -> Array:
-    """Return (flux + constant) / intensity, with the constant of each line that closes the phase."""
+    """Return (flux + constant) / intensity, with each line's constant closing the phase."""
     slope, resistance = flux / intensity, 1 / intensity
     total = resistance.sum(axis, keepdims=True)
     return np.asarray(slope - resistance * slope.sum(axis, keepdims=True) * inverse(total))

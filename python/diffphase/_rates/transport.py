@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arrays import Array, finite_array
+from .._arrays import finite_array
 from .._grid import Grid, checked_grid
 from .._multiplier import Multiplier
 from .._result import Result, announce
 from .._shapes.shape import transmission
+from .doubts import has_jumps
 from .modulation import ModulationLike, as_modulation
 from .problem import share
 
@@ -49,7 +50,7 @@ def transport_phase(
             f"the phase leaves {residual:.0%} of the intensities' changes unexplained; "
             "check the first phase, the shape and t"
         )
-    if _has_jumps(np.diff(phases, axis=0), series[1:]):
+    if has_jumps(np.diff(phases, axis=0), series[1:] > 1e-3 * series.max(), range(1, series.ndim)):
         doubts.append("the phase is right only modulo 2 pi: it has vortices, or t's steps are long")
     return Result(
         phase=phases,
@@ -60,8 +61,3 @@ def transport_phase(
         warnings=announce(doubts),
         intensity=series,
     )
-
-
-def _has_jumps(turns: Array, intensities: Array) -> bool:
-    bright = np.where(intensities > 1e-3 * intensities.max(initial=0), turns, np.nan)
-    return any((np.abs(np.diff(bright, axis=axis)) > np.pi).any() for axis in range(1, turns.ndim))

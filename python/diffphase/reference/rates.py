@@ -19,7 +19,7 @@ def _interference(field: ArrayLike, psi: ArrayLike) -> NDArray[Any]:
 
 def intensity_rate(field: ArrayLike, psi: ArrayLike) -> NDArray[Any]:
     """dI/dt = 2 Re z."""
-    return 2 * _interference(field, psi).real
+    return np.asarray(2 * _interference(field, psi).real)
 
 
 def phase_rate(field: ArrayLike, psi: ArrayLike) -> NDArray[Any]:

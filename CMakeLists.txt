@@ -22,8 +22,10 @@ target_include_directories(_core SYSTEM PRIVATE ${FFTW_INCLUDE_DIR})
 target_link_libraries(_core PRIVATE ${FFTW_DOUBLE} ${FFTW_SINGLE} Threads::Threads)
 
 # The two math flags change no result: they let loops with sqrt and selects vectorise.
-target_compile_options(_core PRIVATE -Wall -Wextra -Wpedantic -Wshadow -Wconversion
+target_compile_options(_core PRIVATE -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wno-psabi
                        -fopenmp-simd -fno-math-errno -fno-trapping-math -ffp-contract=fast)
+# The hot loops ask for vectors themselves; -O3 only doubles the time to build.
+target_compile_options(_core PRIVATE $<$<CONFIG:Release>:-O2 -ftree-vectorize>)
 if(DIFFPHASE_WERROR)
   target_compile_options(_core PRIVATE -Werror)
 endif()

@@ -1,5 +1,7 @@
 """Objects and their through-focus images, propagated by plain NumPy on a larger grid."""
 
+from itertools import product
+
 import numpy as np
 
 FAR_Z = 1e-6 * np.array([-130, -70, -35, -16, -6, -2, 0, 2.5, 7, 18, 40, 75, 130])
@@ -8,9 +10,16 @@ FAR_OPTICS = {"wavelength": 650e-9, "pixel_size": 0.3e-6}
 
 def propagate(field, z, wavelength, pixel_size):
     dy, dx = np.broadcast_to(pixel_size, 2)
-    square = np.fft.fftfreq(field.shape[0], dy)[:, None] ** 2 + np.fft.fftfreq(field.shape[1], dx) ** 2
+    square = (
+        np.fft.fftfreq(field.shape[0], dy)[:, None] ** 2 + np.fft.fftfreq(field.shape[1], dx) ** 2
+    )
     spectrum = np.fft.fft2(field)
-    return np.stack([np.abs(np.fft.ifft2(spectrum * np.exp(-1j * np.pi * wavelength * d * square))) ** 2 for d in z])
+    return np.stack(
+        [
+            np.abs(np.fft.ifft2(spectrum * np.exp(-1j * np.pi * wavelength * d * square))) ** 2
+            for d in z
+        ]
+    )
 
 
 def mirrored_stack(field, z, wavelength, pixel_size):
@@ -37,7 +46,10 @@ def _cell(shape, centre, radii, angle, generator):
     y, x = np.indices(shape) - np.reshape(centre, (2, 1, 1))
     u, v = x * np.cos(angle) + y * np.sin(angle), y * np.cos(angle) - x * np.sin(angle)
     body = np.clip(1 - (u / radii[0]) ** 2 - (v / radii[1]) ** 2, 0, None) ** 1.2
-    grains = sum(bump(shape, centre + generator.normal(0, min(radii) / 3, 2), generator.uniform(1.5, 4)) for _ in range(8))
+    grains = sum(
+        bump(shape, centre + generator.normal(0, min(radii) / 3, 2), generator.uniform(1.5, 4))
+        for _ in range(8)
+    )
     return body * (0.75 + 0.3 * bump(shape, centre + 4, min(radii) / 3) + 0.15 * grains)
 
 
@@ -50,10 +62,18 @@ def cell_object(kind, size=192, seed=0):
         "smooth": [],
         "absorbing": [(-0.1, 0.05, 0.3, 0.18)],
         "cut": [(0.0, -0.1, 0.22, 0.17), (0.35, 0.45, 0.25, 0.16)],
-        "crowded": [(*generator.uniform(-0.7, 0.7, 2), *generator.uniform(0.08, 0.16, 2)) for _ in range(14)],
+        "crowded": [
+            (*generator.uniform(-0.7, 0.7, 2), *generator.uniform(0.08, 0.16, 2)) for _ in range(14)
+        ],
     }[kind]
     phase = sum(
-        _cell(shape, middle + size * np.array(place[:2]), size * np.array(place[2:]), generator.uniform(0, 3), generator)
+        _cell(
+            shape,
+            middle + size * np.array(place[:2]),
+            size * np.array(place[2:]),
+            generator.uniform(0, 3),
+            generator,
+        )
         for place in places
     )
     if kind == "smooth":
@@ -69,3 +89,37 @@ def noisy_far_stack(kind, size=192, seed=0, z=FAR_Z):
     images = propagate(amplitude * np.exp(1j * phase), z, **FAR_OPTICS)[:, *frame]
     counts = np.random.default_rng(seed).poisson(4000 * images) / 4000 * 240 / images.max()
     return np.clip(np.rint(counts), 0, 255).astype(np.uint8), phase[frame]
+
+
+def best_solvephase_error(images, phase):
+    """The least error of `solvephase.tie` on a far stack, over its settings and subsets of planes."""
+    import solvephase
+
+    errors = []
+    for skipped, order, damping, method in product(
+        range(4), (1, 2, 3, 5), (1e-9, 1e-4, 1e-3), ("dct", "fft")
+    ):
+        used = slice(skipped, len(FAR_Z) - skipped)
+        found = solvephase.tie(
+            images[used].astype(float),
+            FAR_Z[used],
+            pitch=FAR_OPTICS["pixel_size"],
+            wavelength=FAR_OPTICS["wavelength"],
+            derivative="polyfit",
+            order=order,
+            regularization=damping,
+            method=method,
+        )
+        errors.append(np.std(found.phase - phase) / np.std(phase))
+    return min(errors)
+
+
+def measured_pair(data_folder, name):
+    """The images and the arguments of `tie` for "hela" or "microlens"."""
+    import tifffile
+
+    ending, z = {"hela": ("tif", 2.5e-6), "microlens": ("tiff", -1e-6)}[name]
+    images = np.stack(
+        [tifffile.imread(data_folder / name / f"{stem}.{ending}") for stem in ("I0", "Iz")]
+    )
+    return images, {"z": [0, z], "wavelength": 550e-9, "pixel_size": 0.2325e-6}

@@ -33,7 +33,9 @@ def without_piston(phase, aperture=None):
 def turbulence(aperture, diameter, rms, seed, cutoff=10):
     """A Kolmogorov phase, cut at `cutoff` cycles a pupil, of `rms` radians over the aperture."""
     shape = aperture.shape
-    radius = np.hypot(*np.meshgrid(*(np.fft.fftfreq(n, 1 / diameter) for n in shape), indexing="ij"))
+    radius = np.hypot(
+        *np.meshgrid(*(np.fft.fftfreq(n, 1 / diameter) for n in shape), indexing="ij")
+    )
     radius[0, 0] = np.inf
     noise = np.fft.fft2(np.random.default_rng(seed).normal(size=shape))
     phase = np.fft.ifft2(noise * radius ** (-11 / 6) * (radius <= cutoff)).real
@@ -49,7 +51,9 @@ def relative_error(estimate, truth, aperture=None):
 class HcipyPyramid:
     """HCIPy's pyramid and our description of it. `size` must be a multiple of `diameter`."""
 
-    def __init__(self, diameter=48, size=144, separation=1.25, obstruction=0.0, modulation=0.0, points=None):
+    def __init__(
+        self, diameter=48, size=144, separation=1.25, obstruction=0.0, modulation=0.0, points=None
+    ):
         import hcipy
 
         self.aperture = disc(size, diameter, obstruction)
@@ -58,7 +62,9 @@ class HcipyPyramid:
         frame_grid = hcipy.make_pupil_grid(size, size / diameter)
         self._optics = hcipy.PyramidWavefrontSensorOptics(self._pupil_grid, frame_grid, separation)
         if modulation:
-            self._optics = hcipy.ModulatedPyramidWavefrontSensorOptics(self._optics, modulation, points)
+            self._optics = hcipy.ModulatedPyramidWavefrontSensorOptics(
+                self._optics, modulation, points
+            )
         self.options = {
             "grid": dp.Grid((size, size), 1 / diameter),
             "shape": dp.Shape("pyramid", c=np.pi * separation),

@@ -89,7 +89,8 @@ void run_batch(size_t count, size_t threads, const Item& item) {
 template <class Item>
 auto collect_batch(size_t count, size_t threads, const Item& item) {
   std::vector<decltype(item(0, threads))> reports(count);
-  run_batch(count, threads, [&](size_t index, size_t inner) { reports[index] = item(index, inner); });
+  run_batch(count, threads,
+            [&](size_t index, size_t inner) { reports[index] = item(index, inner); });
   return reports;
 }
 

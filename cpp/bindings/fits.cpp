@@ -18,7 +18,8 @@ void bind_fit(py::module_& module) {
             const T* shares = read(weights, outputs);
             T* to = write(unknowns, count * size);
             return collect_batch(count, threads, [&](size_t i, size_t inner) {
-              return self.solve(from + i * outputs, shares, {flux, difference}, to + i * size, warm, inner);
+              return self.solve(from + i * outputs, shares, {flux, difference}, to + i * size, warm,
+                                inner);
             });
           },
           exact("frames"), exact("weights"), exact("unknowns"), py::arg("warm"), py::arg("flux"),
@@ -31,13 +32,17 @@ void bind_fit(py::module_& module) {
          const Array<T>& divisor, Basis basis, const std::vector<double>& axis_weights,
          const FitSettings& settings) {
         const size_t size = model->unknowns();
-        const RegulariserSetup<T> setup{extents_of(domain),      basis,
-                                        size / model->pixels(),  axis_weights,
-                                        read(domain, model->pixels()), read(sensitivity, size),
+        const RegulariserSetup<T> setup{extents_of(domain),
+                                        basis,
+                                        size / model->pixels(),
+                                        axis_weights,
+                                        read(domain, model->pixels()),
+                                        read(sensitivity, size),
                                         read(divisor, size)};
         const T* anchor = read(reference, size);
         const T* shares = read(weights, model->outputs());
-        return released([&] { return std::make_unique<ModelFit<T>>(model, setup, anchor, shares, settings); });
+        return released(
+            [&] { return std::make_unique<ModelFit<T>>(model, setup, anchor, shares, settings); });
       },
       py::arg("model"), exact("reference"), exact("weights"), exact("domain"), exact("sensitivity"),
       exact("divisor"), py::arg("basis"), py::arg("axis_weights"), py::arg("settings"));
@@ -52,9 +57,11 @@ void register_fits(py::module_& module) {
       .value("plain", Loss::plain);
   py::class_<FitSettings>(module, "FitSettings")
       .def(py::init([](Loss loss, size_t iterations, double tolerance, Smoothing smoothing,
-                       Smoothing ceiling, const std::vector<std::pair<double, double>>& restarts, double flatness) {
+                       Smoothing ceiling, const std::vector<std::pair<double, double>>& restarts,
+                       double flatness) {
              FitSettings settings{loss, {iterations, tolerance}, smoothing, ceiling, {}, flatness};
-             for (const auto& [weight, gain] : restarts) settings.restarts.push_back({weight, gain});
+             for (const auto& [weight, gain] : restarts)
+               settings.restarts.push_back({weight, gain});
              return settings;
            }),
            py::arg("loss"), py::arg("iterations"), py::arg("tolerance"), py::arg("smoothing"),

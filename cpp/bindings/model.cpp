@@ -71,8 +71,8 @@ void bind_model(py::module_& module) {
       [](const Array<T>& amplitude, const Array<Complex<T>>& masks,
          const std::vector<Channel>& channels, const Box& source, const Box& view, size_t binning,
          bool free_amplitude) {
-        Optics optics{extents_of(masks, 1), window_of(source), window_of(view),
-                      binning,              free_amplitude,    channels};
+        Optics optics{extents_of(masks, 1), window_of(source), window_of(view), binning,
+                      free_amplitude,       channels};
         const T* values = read(amplitude, optics.source.size());
         return std::make_shared<Model>(std::move(optics), values, masks.data(),
                                        static_cast<size_t>(masks.shape(0)));

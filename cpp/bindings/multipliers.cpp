@@ -9,7 +9,8 @@ void bind_apply(py::module_& module, const std::string& name) {
   py::class_<Multiplier>(module, name.c_str())
       .def(
           "apply",
-          [](const Multiplier& self, const Array<Value>& values, Array<Value>& out, size_t threads) {
+          [](const Multiplier& self, const Array<Value>& values, Array<Value>& out,
+             size_t threads) {
             const size_t size = self.size();
             const size_t count = batch_size(values, size);
             const Value* from = read(values, count * size);
@@ -57,7 +58,8 @@ void bind_filter(py::module_& module) {
               return self.reconstruct(from + i * size, to + i * size, {flux, difference}, inner);
             });
           },
-          exact("frames"), exact("out"), py::arg("flux"), py::arg("difference"), py::arg("threads"));
+          exact("frames"), exact("out"), py::arg("flux"), py::arg("difference"),
+          py::arg("threads"));
   module.def(
       "fourier_filter",
       [](const Array<T>& real, const OptionalArray<T>& imaginary, const Array<T>& reference,

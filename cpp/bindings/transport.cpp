@@ -11,8 +11,9 @@ template <class T>
 void bind_solver(py::module_& module) {
   using Solver = TransportSolver<T>;
   py::class_<Solver>(module, class_name<T>("TransportSolver").c_str())
-      .def(py::init([](const Lattice& lattice, Basis basis, size_t iterations, double tolerance) {
-        return std::make_unique<Solver>(lattice, basis, Stop{iterations, tolerance});
+      .def(py::init([](const Lattice& lattice, Basis basis, size_t iterations, double tolerance,
+                       bool stop_at_noise) {
+        return std::make_unique<Solver>(lattice, basis, Stop{iterations, tolerance}, stop_at_noise);
       }))
       .def(
           "find_stop",
@@ -44,10 +45,12 @@ void bind_solver(py::module_& module) {
              double noise, size_t threads) {
             T* values = write(phase, self.size());
             const std::uint8_t* inside = read(lit, self.size());
-            const auto [used, rings] = released([&] { return self.finish(values, inside, cutoff, noise, threads); });
+            const auto [used, rings] =
+                released([&] { return self.finish(values, inside, cutoff, noise, threads); });
             std::vector<std::array<double, 3>> spectrum;
             for (const Ring& ring : rings) {
-              if (ring.count > 0) spectrum.push_back({ring.eigenvalue / ring.count, ring.power, ring.noise_gain});
+              if (ring.count > 0)
+                spectrum.push_back({ring.eigenvalue / ring.count, ring.power, ring.noise_gain});
             }
             return std::make_pair(used, spectrum);
           },
@@ -65,7 +68,8 @@ void register_transport(py::module_& module) {
       .value("ctf", Transport::ctf)
       .value("paganin", Transport::paganin);
   using Weights = std::vector<double>;
-  py::class_<Planes>(module, "Planes").def(py::init<Weights, Weights, Weights, bool, std::optional<double>>());
+  py::class_<Planes>(module, "Planes")
+      .def(py::init<Weights, Weights, Weights, bool, std::optional<double>>());
   py::class_<TransportReport>(module, "TransportReport")
       .def_readonly("iterations", &TransportReport::iterations)
       .def_readonly("residual", &TransportReport::residual)

@@ -19,6 +19,8 @@ using Complex = std::complex<T>;
 
 inline constexpr size_t kCacheLine = 64;
 
+void* allocate_aligned(size_t bytes);
+
 // One alignment for every buffer lets one FFTW plan run on all of them.
 template <class T>
 struct AlignedAllocator {
@@ -26,9 +28,7 @@ struct AlignedAllocator {
   AlignedAllocator() = default;
   template <class U>
   explicit AlignedAllocator(const AlignedAllocator<U>& /*other*/) {}
-  T* allocate(size_t count) {
-    return static_cast<T*>(::operator new(count * sizeof(T), std::align_val_t{kCacheLine}));
-  }
+  T* allocate(size_t count) { return static_cast<T*>(allocate_aligned(count * sizeof(T))); }
   void deallocate(T* memory, size_t /*count*/) {
     ::operator delete(memory, std::align_val_t{kCacheLine});
   }

@@ -1,8 +1,9 @@
-// Arithmetic on lines of complex numbers, written on their parts so that it vectorises.
+// Arithmetic on lines of complex numbers. Compilers vectorise interleaved complex products
+// badly, so these use their portable vector types.
 #pragma once
 
-#include <array>
-#include <numbers>
+#include <cstring>
+#include <utility>
 
 #include "core/loops.hpp"
 
@@ -24,89 +25,118 @@ Complex<T> product(Complex<T> a, Complex<T> b) {
   return {a.real() * b.real() - a.imag() * b.imag(), a.real() * b.imag() + a.imag() * b.real()};
 }
 
+// `count` complex numbers in one register.
+template <class T, size_t count>
+struct Pack {
+  using Parts [[gnu::vector_size(2 * count * sizeof(T))]] = T;
+  using Lanes = std::make_index_sequence<2 * count>;
+  static constexpr size_t kCount = count;
+  Parts values;
+
+  static Pack load(const Complex<T>* from) {
+    Pack pack;
+    std::memcpy(&pack.values, from, sizeof(Parts));
+    return pack;
+  }
+  void store(Complex<T>* to) const { std::memcpy(parts(to), &values, sizeof(Parts)); }
+
+  // Lane i takes lane(i).
+  template <class Lane>
+  static Pack of(const Lane& lane) {
+    return [&]<size_t... i>(std::index_sequence<i...>) { return Pack{Parts{lane(i)...}}; }(Lanes{});
+  }
+  static Pack all(Complex<T> z) {
+    return of([=](size_t i) { return i % 2 == 0 ? z.real() : z.imag(); });
+  }
+  // Lane i takes this pack's lane (i & keep) ^ flip.
+  template <size_t keep, size_t flip>
+  [[nodiscard]] Pack shuffled() const {
+    return [&]<size_t... i>(std::index_sequence<i...>) {
+      return Pack{__builtin_shufflevector(values, values, ((i & keep) ^ flip)...)};
+    }(Lanes{});
+  }
+
+  [[nodiscard]] Pack conjugate() const { return {values * all({1, -1}).values}; }
+  [[nodiscard]] Pack swapped() const { return shuffled<kAll, 1>(); }
+  [[nodiscard]] Pack reversed() const { return shuffled<kAll, 2 * count - 2>(); }
+  Pack operator+(const Pack& other) const { return {values + other.values}; }
+  Pack operator-(const Pack& other) const { return {values - other.values}; }
+  Pack operator*(const Pack& other) const {
+    return {values * other.shuffled<kAll - 1, 0>().values -
+            swapped().conjugate().values * other.shuffled<kAll - 1, 1>().values};
+  }
+
+ private:
+  static constexpr size_t kAll = 2 * count - 1;
+};
+
+template <class T>
+using WidePack = Pack<T, 32 / sizeof(Complex<T>)>;
+
+// Calls body(index, a pack whose type says how many numbers to take) over [0, count).
+template <class T, class Body>
+void for_packs(size_t count, const Body& body) {
+  size_t i = 0;
+#pragma GCC unroll 2
+  for (; i + WidePack<T>::kCount <= count; i += WidePack<T>::kCount) body(i, WidePack<T>{});
+  for (; i < count; ++i) body(i, Pack<T, 1>{});
+}
+
+// Transposes a square of packs in place.
+template <class T>
+void transpose(std::array<WidePack<T>, WidePack<T>::kCount>& square) {
+  using Words [[gnu::vector_size(32)]] = double;
+  using Parts = typename WidePack<T>::Parts;
+  constexpr size_t half = WidePack<T>::kCount / 2;
+  std::array<Words, 2 * half> words{};
+
+#pragma GCC unroll 4
+  for (size_t i = 0; i < 2 * half; ++i) words[i] = reinterpret_cast<Words>(square[i].values);
+
+#pragma GCC unroll 4
+  for (size_t i = 0; i < 4 * (half - 1); i += 2) {
+    const Words even = __builtin_shufflevector(words[i], words[i + 1], 0, 4, 2, 6);
+    words[i + 1] = __builtin_shufflevector(words[i], words[i + 1], 1, 5, 3, 7);
+    words[i] = even;
+  }
+
+#pragma GCC unroll 4
+  for (size_t i = 0; i < half; ++i) {
+    square[i].values =
+        reinterpret_cast<Parts>(__builtin_shufflevector(words[i], words[i + half], 0, 1, 4, 5));
+    square[i + half].values =
+        reinterpret_cast<Parts>(__builtin_shufflevector(words[i], words[i + half], 2, 3, 6, 7));
+  }
+}
+
 enum class Factor : bool { plain, conjugate };
 enum class Write : bool { assign, add };
 
-// out (+)= a * b * scale, with b conjugated on request. `out` may be `a`.
-template <Factor factor = Factor::plain, Write write = Write::assign, class T>
-void multiply(const Complex<T>* a_line, const Complex<T>* b_line, Complex<T>* out_line,
-              size_t count, Complex<T> scale) {
-  const T* a = parts(a_line);
-  const T* b = parts(b_line);
-  T* out = parts(out_line);
-  constexpr T sign = factor == Factor::conjugate ? -1 : 1;
-  const T scale_re = scale.real();
-  const T scale_im = scale.imag();
-  simd_for(0, count, [=](size_t i) {
-    const T re = a[2 * i] * b[2 * i] - sign * a[2 * i + 1] * b[2 * i + 1];
-    const T im = a[2 * i + 1] * b[2 * i] + sign * a[2 * i] * b[2 * i + 1];
-    const T scaled_re = re * scale_re - im * scale_im;
-    const T scaled_im = im * scale_re + re * scale_im;
-    out[2 * i] = write == Write::add ? out[2 * i] + scaled_re : scaled_re;
-    out[2 * i + 1] = write == Write::add ? out[2 * i + 1] + scaled_im : scaled_im;
-  });
-}
-
-// line *= factors, conjugated on request.
-template <Factor factor = Factor::plain, class T>
-void multiply_by(Complex<T>* line, const Complex<T>* factors, size_t count) {
-  T* a = parts(line);
-  const T* b = parts(factors);
-  simd_for(0, count, [=](size_t i) {
-    const T re = a[2 * i];
-    const T im = a[2 * i + 1];
-    if constexpr (factor == Factor::conjugate) {
-      a[2 * i] = re * b[2 * i] + im * b[2 * i + 1];
-      a[2 * i + 1] = im * b[2 * i] - re * b[2 * i + 1];
-    } else {
-      a[2 * i] = re * b[2 * i] - im * b[2 * i + 1];
-      a[2 * i + 1] = im * b[2 * i] + re * b[2 * i + 1];
-    }
+// out (+)= a * b, with b conjugated on request, times any further constant. `out` may be `a`.
+template <Factor factor = Factor::plain, Write write = Write::assign, class T, class... Constant>
+void multiply(const Complex<T>* a, const Complex<T>* b, Complex<T>* out, size_t count,
+              Constant... constant) {
+  for_packs<T>(count, [=]<class P>(size_t i, P /*width*/) {
+    const P other = factor == Factor::conjugate ? P::load(b + i).conjugate() : P::load(b + i);
+    const P value = ((P::load(a + i) * other) * ... * P::all(constant));
+    (write == Write::add ? P::load(out + i) + value : value).store(out + i);
   });
 }
 
 // line *= factor
 template <class T>
 void scale_line(Complex<T>* line, Complex<T> factor, size_t count) {
-  simd_for(0, count, [a = parts(line), c = factor.real(), s = factor.imag()](size_t i) {
-    const T re = a[2 * i];
-    const T im = a[2 * i + 1];
-    a[2 * i] = re * c - im * s;
-    a[2 * i + 1] = im * c + re * s;
+  for_packs<T>(count, [=]<class P>(size_t i, P /*width*/) {
+    (P::load(line + i) * P::all(factor)).store(line + i);
   });
 }
 
-// Rounds to the nearest integer, for |x| < 2^51, with instructions that every processor has.
-inline double round_to_integer(double x) {
-  constexpr double shift = 0x1.8p52;
-  return (x + shift) - shift;
-}
-
-// The Taylor series of cos (first power 0) or of sin(r)/r (1), exact to rounding for |r| <= pi/2.
-template <int power>
-double taylor_tail(double square) {
-  if constexpr (power > 20) {
-    return 1;
-  } else {
-    constexpr double ratio = 1.0 / ((power + 1) * (power + 2));
-    return 1 - ratio * square * taylor_tail<power + 2>(square);
-  }
-}
-
-// out = amplitude * exp(i scale * phase). The C library's sine and cosine do not vectorise.
+// out = scale * gains * line, for real gains. `out` may be `line`.
 template <class T>
-void polar_line(const T* amplitude, const T* phase, double scale, Complex<T>* line, size_t count) {
-  constexpr double pi_head = 0x1.921fb54p+1;
-  constexpr double pi_tail = 0x1.10b4611a62633p-29;
-  T* out = parts(line);
-  simd_for(0, count, [=](size_t i) {
-    const double angle = scale * static_cast<double>(phase[i]);
-    const double half_turns = round_to_integer(angle * std::numbers::inv_pi);
-    const double rest = (angle - half_turns * pi_head) - half_turns * pi_tail;
-    const double odd = half_turns - 2 * round_to_integer(half_turns / 2);
-    const double radius = static_cast<double>(amplitude[i]) * (1 - 2 * odd * odd);
-    out[2 * i] = static_cast<T>(radius * taylor_tail<0>(rest * rest));
-    out[2 * i + 1] = static_cast<T>(radius * rest * taylor_tail<1>(rest * rest));
+void multiply_real(const Complex<T>* line, const T* gains, T scale, Complex<T>* out, size_t count) {
+  for_packs<T>(count, [=]<class P>(size_t i, P /*width*/) {
+    const P gain = P::of([=](size_t lane) { return gains[i + lane / 2]; });
+    P{P::load(line + i).values * gain.values * scale}.store(out + i);
   });
 }
 

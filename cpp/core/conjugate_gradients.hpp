@@ -41,7 +41,7 @@ class ConjugateGradients {
     // Past the level of rounding, further steps would drift away again.
     const double enough = std::max<double>(stop.tolerance, 8 * std::numeric_limits<T>::epsilon());
     Report report{0, reference == 0 ? 0.0 : 1.0, false};
-    while (report.iterations < stop.iterations && report.residual > enough) {
+    while (report.iterations < stop.iterations && report.residual > enough && !report.converged) {
       check_interrupt();
       const double curvature = system.curvature(direction, product);
       if (!(curvature > 0 && energy > 0)) break;  // Only rounding is left.
@@ -60,9 +60,9 @@ class ConjugateGradients {
       gained += step * energy;
       energy = next;
       report.residual = std::sqrt(std::abs(energy) / reference);
-      if (system.is_noise(gained, energy)) break;
+      report.converged = system.is_noise(gained, energy);
     }
-    report.converged = report.residual <= enough;
+    report.converged = report.converged || report.residual <= enough;
     return report;
   }
 

@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "core/image_modes.hpp"
+#include "core/polar.hpp"
 
 namespace diffphase {
 
@@ -28,17 +29,19 @@ class ContrastTransfer {
       // The spent column has room for the cosines and sines of half its parts at a time.
       const size_t half = count_ / 2;
       for (size_t first = 0; first < count_; first += half) {
-        polar_line(ones_.data(), modes_.eigenvalues() + k * count_ + first, chirp, spectrum[k], half);
-        simd_for(0, half, [n = count_, sums = &sums_[kSums * k * count_ + first], data = parts(line) + first,
-                           turn = parts(spectrum[k])](size_t i) {
-          const T cosine = turn[2 * i];
-          const T sine = turn[2 * i + 1];
-          sums[i] += sine * data[i];
-          sums[n + i] += cosine * data[i];
-          sums[2 * n + i] += sine * sine;
-          sums[3 * n + i] += sine * cosine;
-          sums[4 * n + i] += cosine * cosine;
-        });
+        polar_line(ones_.data(), modes_.eigenvalues() + k * count_ + first, chirp, spectrum[k],
+                   half);
+        simd_for(0, half,
+                 [n = count_, sums = &sums_[kSums * k * count_ + first], data = parts(line) + first,
+                  turn = parts(spectrum[k])](size_t i) {
+                   const T cosine = turn[2 * i];
+                   const T sine = turn[2 * i + 1];
+                   sums[i] += sine * data[i];
+                   sums[n + i] += cosine * data[i];
+                   sums[2 * n + i] += sine * sine;
+                   sums[3 * n + i] += sine * cosine;
+                   sums[4 * n + i] += cosine * cosine;
+                 });
       }
     });
   }
@@ -52,18 +55,21 @@ class ContrastTransfer {
     for (T* out : {phase, log_amplitude}) {
       const bool wants_phase = out == phase;
       transform.for_columns(threads, [&](size_t k, Complex<T>* line) {
-        simd_for(0, count_, [=, n = count_, sums = &sums_[kSums * k * count_], values = parts(line), tied = tie.has_value(),
-                             eigenvalues = modes_.eigenvalues() + k * count_, chirp = static_cast<T>(widest_chirp_),
-                             damping = static_cast<T>(ridge), scale = static_cast<T>(transform.normalisation() / 2)](size_t i) {
-          const T chi = std::min(chirp * eigenvalues[i] / 2, T{1});
-          const T ss = sums[2 * n + i] + damping * chi * chi * chi * chi;
-          const T sc = sums[3 * n + i];
-          const T cc = sums[4 * n + i] + (tied ? T{0} : damping * chi * chi);
-          const T free = wants_phase ? cc * sums[i] - sc * sums[n + i] : ss * sums[n + i] - sc * sums[i];
-          const T bound = (sums[i] + ratio * sums[n + i]) * (wants_phase ? T{1} : ratio);
-          const T divisor = tied ? ss + ratio * (2 * sc + ratio * cc) : ss * cc - sc * sc;
-          values[i] = divisor > 0 ? scale * (tied ? bound : free) / divisor : T{0};
-        });
+        simd_for(0, count_,
+                 [=, n = count_, sums = &sums_[kSums * k * count_], values = parts(line),
+                  tied = tie.has_value(), eigenvalues = modes_.eigenvalues() + k * count_,
+                  chirp = static_cast<T>(widest_chirp_), damping = static_cast<T>(ridge),
+                  scale = static_cast<T>(transform.normalisation() / 2)](size_t i) {
+                   const T chi = std::min(chirp * eigenvalues[i] / 2, T{1});
+                   const T ss = sums[2 * n + i] + damping * chi * chi * chi * chi;
+                   const T sc = sums[3 * n + i];
+                   const T cc = sums[4 * n + i] + (tied ? T{0} : damping * chi * chi);
+                   const T free = wants_phase ? cc * sums[i] - sc * sums[n + i]
+                                              : ss * sums[n + i] - sc * sums[i];
+                   const T bound = (sums[i] + ratio * sums[n + i]) * (wants_phase ? T{1} : ratio);
+                   const T divisor = tied ? ss + ratio * (2 * sc + ratio * cc) : ss * cc - sc * sc;
+                   values[i] = divisor > 0 ? scale * (tied ? bound : free) / divisor : T{0};
+                 });
         transform.column_backward(k, line, spectrum[k]);
       });
       transform.rows_backward(spectrum, out, threads);

@@ -53,6 +53,9 @@ class Diffusion {
   [[nodiscard]] const T* down() const { return down_.data(); }
   [[nodiscard]] const T* across() const { return across_.data(); }
 
+  // Declares that p continues as its mirror image, which keeps the fourth order at the edges.
+  void set_mirrored(bool mirrored) { edge_bend_ = mirrored && !lattice_.periodic ? T{1} / 12 : 0; }
+
   // Pixels where `intensity` is zero are dark.
   void set_intensity(const T* intensity, size_t threads) {
     const size_t n = lattice_.columns;
@@ -67,17 +70,20 @@ class Diffusion {
         const T* after = intensity + grid.below(grid.below(row)) * n;
         const T open = row + 1 < grid.rows ? 1 : wrap;
         const T wide = row > 0 && row + 2 < grid.rows ? 1 : wrap;
-        simd_for(0, n, [=, out = &down_[row * n], weight = static_cast<T>(grid.row_weight)](size_t i) {
-          out[i] = face(wide * before[i], here[i], open * next[i], after[i], weight);
-        });
+        simd_for(0, n,
+                 [=, out = &down_[row * n], weight = static_cast<T>(grid.row_weight)](size_t i) {
+                   out[i] = face(wide * before[i], here[i], open * next[i], after[i], weight);
+                 });
         T* padded = lines->data();
         std::copy_n(here, n, padded + 1);
         padded[0] = wrap * here[n - 1];
         padded[n + 1] = wrap * here[0];
         padded[n + 2] = wrap * here[grid.right(0)];
-        simd_for(0, n, [=, out = &across_[row * n], weight = static_cast<T>(grid.column_weight)](size_t i) {
-          out[i] = face(padded[i], padded[i + 1], padded[i + 2], padded[i + 3], weight);
-        });
+        simd_for(
+            0, n,
+            [=, out = &across_[row * n], weight = static_cast<T>(grid.column_weight)](size_t i) {
+              out[i] = face(padded[i], padded[i + 1], padded[i + 2], padded[i + 3], weight);
+            });
       }
     });
   }
@@ -103,17 +109,25 @@ class Diffusion {
       T* const side_flux = memory + 6 * n;
       const auto push_slope = [&](size_t row) {
         std::rotate(slopes.begin(), slopes.begin() + 1, slopes.end());
-        simd_for(0, n, [=, u = slopes[2], a = &down_[row * n], from = row * n,
-                        to = lattice_.below(row) * n](size_t i) { u[i] = a[i] * down(from + i, to + i); });
+        simd_for(
+            0, n,
+            [=, u = slopes[2], a = &down_[row * n], from = row * n,
+             to = lattice_.below(row) * n](size_t i) { u[i] = a[i] * down(from + i, to + i); });
       };
       const auto push_flux = [&](size_t row) {
         push_slope(lattice_.below(row));
         std::swap(fluxes[0], fluxes[1]);
-        simd_for(0, n, [f = fluxes[1], u0 = slopes[0], u1 = slopes[1], u2 = slopes[2],
-                        a0 = &down_[lattice_.above(row) * n], a1 = &down_[row * n],
-                        a2 = &down_[lattice_.below(row) * n]](size_t i) {
-          f[i] = flux(a0[i], a1[i], a2[i], u0[i], u1[i], u2[i]);
-        });
+        simd_for(0, n,
+                 [f = fluxes[1], u0 = slopes[0], u1 = slopes[1], u2 = slopes[2],
+                  a0 = &down_[lattice_.above(row) * n], a1 = &down_[row * n],
+                  a2 = &down_[lattice_.below(row) * n]](size_t i) {
+                   f[i] = flux(a0[i], a1[i], a2[i], u0[i], u1[i], u2[i]);
+                 });
+        if (row != 0 && row + 2 != lattice_.rows) return;
+        simd_for(0, n,
+                 [f = fluxes[1], u = slopes[1], a = &down_[row * n], bend = edge_bend_](size_t i) {
+                   f[i] += bend * a[i] * u[i];
+                 });
       };
       push_slope(lattice_.above(lattice_.above(begin)));
       push_slope(lattice_.above(begin));
@@ -127,9 +141,13 @@ class Diffusion {
           side_slope[i] = a[i] * across(first + i, first + right);
         });
         for_neighbours(lattice_, [=](size_t i, size_t left, size_t right) {
-          side_flux[i] = flux(a[left], a[i], a[right], side_slope[left], side_slope[i], side_slope[right]);
+          side_flux[i] =
+              flux(a[left], a[i], a[right], side_slope[left], side_slope[i], side_slope[right]);
         });
-        for_neighbours(lattice_, [=, top = fluxes[0], bottom = fluxes[1]](size_t i, size_t left, size_t /*right*/) {
+        for (const size_t i : {size_t{0}, lattice_.left(n - 1)})
+          side_flux[i] += edge_bend_ * a[i] * side_slope[i];
+        for_neighbours(lattice_, [=, top = fluxes[0], bottom = fluxes[1]](size_t i, size_t left,
+                                                                          size_t /*right*/) {
           out[first + i] = (top[i] - bottom[i]) + (side_flux[left] - side_flux[i]);
         });
         if (probe != nullptr) {
@@ -158,6 +176,7 @@ class Diffusion {
   }
 
   Lattice lattice_;
+  T edge_bend_ = 0;
   Buffer<T> down_;
   Buffer<T> across_;
   WorkspacePool<Buffer<T>> lines_;

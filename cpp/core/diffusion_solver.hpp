@@ -20,24 +20,28 @@ class DiffusionSolver {
   void set_domain(const std::uint8_t* lit, bool pin_rim) {
     const Lattice& grid = diffusion_.lattice();
     regions_.find(grid, lit, 1);
+    diffusion_.set_mirrored(!pin_rim);
     free_.assign(pin_rim ? grid.size() : 0, 0);
     const size_t n = grid.columns;
     for (size_t row = 1; pin_rim && row + 1 < grid.rows; ++row) {
       for (size_t i = row * n + 1; i + 1 < (row + 1) * n; ++i) {
-        free_[i] = static_cast<T>(lit[i] & lit[i - 1] & lit[i + 1] & lit[i - n] & lit[i + n]);
+        free_[i] =
+            static_cast<T>(std::min({lit[i], lit[i - 1], lit[i + 1], lit[i - n], lit[i + n]}));
       }
     }
   }
 
   // `intensity` is of order 1, positive on lit pixels and zero on the others.
-  void set_intensity(const T* intensity, size_t threads) {
+  [[gnu::noinline]] void set_intensity(const T* intensity, size_t threads) {
     diffusion_.set_intensity(intensity, threads);
     multigrid_.set_operator(diffusion_, free_.empty() ? nullptr : free_.data(), threads);
   }
 
   // Overwrites `source`. A pinned rim takes `rim_values` (null: zeros); otherwise each lit region
-  // is balanced first, since no flux can leave it, and gets a mean of zero.
-  Report solve(T* source, const T* rim_values, T* solution, Stop stop, size_t threads) {
+  // is balanced first, since no flux can leave it, and gets a mean of zero. Given the source's
+  // `noise`, it stops once its own error is about a thirtieth of what that noise causes.
+  [[gnu::noinline]] Report solve(T* source, const T* rim_values, T* solution, Stop stop,
+                                 size_t threads, double noise = 0) {
     const size_t size = diffusion_.lattice().size();
     const T* free = free_.empty() ? nullptr : free_.data();
     if (free == nullptr) {
@@ -56,7 +60,8 @@ class DiffusionSolver {
     const double norm = std::sqrt(dot(source, source, size, threads) / static_cast<double>(size));
     Report report;
     if (norm > 0) {
-      System system{*this, free, static_cast<T>(1 / norm), threads};
+      System system{*this, free, static_cast<T>(1 / norm),
+                    1e-3 * noise * noise * static_cast<double>(size), threads};
       report = iteration_.solve(system, solution, source, stop, threads);
     }
     if (free == nullptr) {
@@ -72,6 +77,7 @@ class DiffusionSolver {
     DiffusionSolver& solver;
     const T* free;
     T scale;
+    double noise_energy;
     size_t threads;
 
     double precondition(const T* residual, T* correction) {
@@ -80,7 +86,9 @@ class DiffusionSolver {
     double curvature(const T* direction, T* product) {
       return solver.diffusion_.apply(direction, product, threads);
     }
-    static bool is_noise(double /*gained*/, double /*left*/) { return false; }
+    [[nodiscard]] bool is_noise(double /*gained*/, double left) const {
+      return left < noise_energy;
+    }
     void finish_product(const T* /*direction*/, T* product) {
       if (free == nullptr) return;
       for_each(solver.free_.size(), threads, [=, mask = free](size_t i) { product[i] *= mask[i]; });
@@ -93,5 +101,8 @@ class DiffusionSolver {
   ConjugateGradients<T> iteration_;
   Buffer<T> free_;
 };
+
+extern template class DiffusionSolver<float>;
+extern template class DiffusionSolver<double>;
 
 }  // namespace diffphase

@@ -3,11 +3,16 @@
 #include <fftw3.h>
 #include <pthread.h>
 
+#include <algorithm>
+#include <array>
 #include <climits>
 #include <mutex>
+#include <utility>
 
 namespace diffphase {
 namespace {
+
+constexpr size_t kCachedPlans = 32;
 
 // FFTW's planner is not thread-safe. A fork waits for it, so that the child finds it at rest.
 std::mutex& planner_mutex() {
@@ -49,40 +54,65 @@ auto* numbers(Complex<T>* block) {
 }  // namespace
 
 template <class T>
-typename Fft<T>::Plan Fft<T>::plan(const Extents& extents, int sign) {
-  const size_t count = element_count(extents);
-  require(count > 0 && count <= INT_MAX, "a transform takes 1 to 2^31 - 1 samples");
-  std::vector<int> lengths;
-  lengths.reserve(extents.size());
-  for (const size_t extent : extents) lengths.push_back(static_cast<int>(extent));
-  Buffer<Complex<T>> in(count);
-  Buffer<Complex<T>> out(count);
+struct Fft<T>::Plans {
+  // The caller holds the planner's mutex.
+  Plans(const Extents& block, Planning planning) : extents(block) {
+    const size_t count = element_count(extents);
+    require(count > 0 && count <= INT_MAX, "a transform takes 1 to 2^31 - 1 samples");
+    const std::vector<int> lengths(extents.begin(), extents.end());
+    Buffer<Complex<T>> in(count);
+    Buffer<Complex<T>> out(count);
+    const unsigned flags =
+        FFTW_DESTROY_INPUT | (planning == Planning::measure ? FFTW_MEASURE : FFTW_ESTIMATE);
+    const auto plan = [&](int sign) {
+      return Fftw<T>::plan(static_cast<int>(lengths.size()), lengths.data(), numbers(in.data()),
+                           numbers(out.data()), sign, flags);
+    };
+    forward = plan(FFTW_FORWARD);
+    backward = plan(FFTW_BACKWARD);
+    Fftw<T>::forget();  // FFTW's notes would grow without bound, and colour later estimates.
+    if (forward == nullptr || backward == nullptr)
+      throw std::runtime_error("FFTW cannot plan this transform");
+  }
+  Plans(const Plans&) = delete;
+  Plans& operator=(const Plans&) = delete;
+  ~Plans() {
+    const std::lock_guard lock(planner_mutex());
+    Fftw<T>::destroy(forward);
+    Fftw<T>::destroy(backward);
+  }
 
+  Extents extents;
+  typename Fftw<T>::Plan forward;
+  typename Fftw<T>::Plan backward;
+};
+
+template <class T>
+Fft<T>::Fft(const Extents& extents, Planning planning) {
+  std::shared_ptr<const Plans> evicted;  // outlives the lock, which its destructor takes
   const std::lock_guard lock(planner_mutex());
-  // On contiguous lines the estimated plan is nearly as fast as a measured one, costs no time,
-  // and rounds the same way in every process.
-  void* handle = Fftw<T>::plan(static_cast<int>(lengths.size()), lengths.data(), numbers(in.data()),
-                               numbers(out.data()), sign, FFTW_ESTIMATE | FFTW_DESTROY_INPUT);
-  Fftw<T>::forget();  // Its notes on past sizes would otherwise grow without bound.
-  if (handle == nullptr) throw std::runtime_error("FFTW cannot plan this transform");
-  return Plan(handle, [](void* finished) {
-    const std::lock_guard destroy_lock(planner_mutex());
-    Fftw<T>::destroy(static_cast<typename Fftw<T>::Plan>(finished));
-  });
+  if (planning == Planning::estimate) {
+    plans_ = std::make_shared<Plans>(extents, planning);
+    return;
+  }
+  // The most recently used measured plans, newest first.
+  static auto& recent = *new std::array<std::shared_ptr<const Plans>, kCachedPlans>;
+  auto slot = std::find_if(recent.begin(), recent.end(),
+                           [&](const auto& plans) { return plans && plans->extents == extents; });
+  if (slot == recent.end())
+    evicted = std::exchange(*--slot, std::make_shared<Plans>(extents, planning));
+  std::rotate(recent.begin(), slot, slot + 1);
+  plans_ = recent.front();
 }
 
 template <class T>
-Fft<T>::Fft(const Extents& extents)
-    : forward_(plan(extents, FFTW_FORWARD)), backward_(plan(extents, FFTW_BACKWARD)) {}
-
-template <class T>
 void Fft<T>::forward(Complex<T>* in, Complex<T>* out) const {
-  Fftw<T>::execute(static_cast<typename Fftw<T>::Plan>(forward_.get()), numbers(in), numbers(out));
+  Fftw<T>::execute(plans_->forward, numbers(in), numbers(out));
 }
 
 template <class T>
 void Fft<T>::backward(Complex<T>* in, Complex<T>* out) const {
-  Fftw<T>::execute(static_cast<typename Fftw<T>::Plan>(backward_.get()), numbers(in), numbers(out));
+  Fftw<T>::execute(plans_->backward, numbers(in), numbers(out));
 }
 
 template class Fft<float>;

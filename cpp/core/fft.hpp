@@ -7,21 +7,21 @@
 
 namespace diffphase {
 
+// A measured plan is up to a third faster, but may round differently in the next process.
+enum class Planning : bool { estimate, measure };
+
 // Unnormalised. Input and output are distinct and cache-line aligned, and the input is destroyed.
 // No extents at all means a block of one number.
 template <class T>
 class Fft {
  public:
-  explicit Fft(const Extents& extents);
+  Fft(const Extents& extents, Planning planning);
   void forward(Complex<T>* in, Complex<T>* out) const;
   void backward(Complex<T>* in, Complex<T>* out) const;
 
  private:
-  using Plan = std::unique_ptr<void, void (*)(void*)>;
-  static Plan plan(const Extents& extents, int sign);
-
-  Plan forward_;
-  Plan backward_;
+  struct Plans;
+  std::shared_ptr<const Plans> plans_;
 };
 
 extern template class Fft<float>;

@@ -23,7 +23,8 @@ FieldStop::Darkness FieldStop::judge_sample(double noise) {
   const double edge = below(0.5) - below(0.15);
   const bool sharp = edge < 0.2 * (1 - below(0.5));
   if (floor < 0.025 * range + noise) {
-    return {floor + std::max(sharp ? 0.1 * range : 0.005 * range, std::min(4 * noise, 0.3 * range))};
+    return {floor +
+            std::max(sharp ? 0.1 * range : 0.005 * range, std::min(4 * noise, 0.3 * range))};
   }
   const bool flat = edge < 0.5 * below(0.05 + 2 * noise / range);
   return sharp && flat ? Darkness{floor + 0.2 * range, true} : Darkness{};

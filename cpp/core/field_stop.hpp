@@ -24,9 +24,10 @@ class FieldStop {
     sample_.draw(lattice_.size(), [=](size_t i) { return image[i]; });
     const Darkness darkness = judge_sample(noise);
     if (darkness.threshold <= 0) return set(nullptr);
-    for_each(lattice_.size(), threads, [=, lit = lit_.data(), limit = static_cast<T>(darkness.threshold)](size_t i) {
-      lit[i] = image[i] > limit ? 1 : 0;
-    });
+    for_each(lattice_.size(), threads,
+             [=, lit = lit_.data(), limit = static_cast<T>(darkness.threshold)](size_t i) {
+               lit[i] = image[i] > limit ? 1 : 0;
+             });
     if (darkness.needs_border && !darkens_border()) return set(nullptr);
     tidy();
   }
@@ -48,7 +49,8 @@ class FieldStop {
   template <class T>
   void clear_dark(T* values, size_t threads) const {
     if (!covers_anything()) return;
-    for_each(lit_.size(), threads, [=, inside = lit()](size_t i) { values[i] *= static_cast<T>(inside[i]); });
+    for_each(lit_.size(), threads,
+             [=, inside = lit()](size_t i) { values[i] *= static_cast<T>(inside[i]); });
   }
 
  private:

@@ -46,25 +46,28 @@ class Flatness {
     const T soft = static_cast<T>(softness_);
     const double total = sum_parts(lattice_.rows, n, threads, [&](size_t begin, size_t end) {
       for (size_t row = begin; row < end; ++row) {
-        for_neighbours(lattice_, [=, here = x + row * n, below = x + lattice_.below(row) * n,
-                                  out = stiffness + row * n](size_t i, size_t /*left*/, size_t right) {
-          const T down = below[i] - here[i];
-          const T across = here[right] - here[i];
-          out[i] = std::sqrt(down * down + across * across + soft * soft);
-        });
+        for_neighbours(lattice_,
+                       [=, here = x + row * n, below = x + lattice_.below(row) * n,
+                        out = stiffness + row * n](size_t i, size_t /*left*/, size_t right) {
+                         const T down = below[i] - here[i];
+                         const T across = here[right] - here[i];
+                         out[i] = std::sqrt(down * down + across * across + soft * soft);
+                       });
       }
       // The penalty s / (1 + s / steep) grows like the slope s at first, and then levels off.
-      return simd_sum(begin * n, end * n, [=, steep = static_cast<T>(kSteep * softness_)](size_t i) {
-        const T slope = stiffness[i];
-        const T easing = 1 / (1 + (slope - soft) / steep);
-        stiffness[i] = easing * easing / slope;
-        return (slope - soft) * easing;
-      });
+      return simd_sum(begin * n, end * n,
+                      [=, steep = static_cast<T>(kSteep * softness_)](size_t i) {
+                        const T slope = stiffness[i];
+                        const T easing = 1 / (1 + (slope - soft) / steep);
+                        stiffness[i] = easing * easing / slope;
+                        return (slope - soft) * easing;
+                      });
     });
     for_parts(lattice_.rows, n, threads, [&](size_t begin, size_t end) {
       for (size_t row = begin; row < end; ++row) {
         const size_t up = lattice_.above(row) * n;
-        for_neighbours(lattice_, [weight = static_cast<T>(weight_), out = gradient + row * n, here = x + row * n, above = x + up,
+        for_neighbours(lattice_, [weight = static_cast<T>(weight_), out = gradient + row * n,
+                                  here = x + row * n, above = x + up,
                                   below = x + lattice_.below(row) * n, own = stiffness + row * n,
                                   upper = stiffness + up](size_t i, size_t left, size_t right) {
           out[i] += weight * (own[i] * (2 * here[i] - below[i] - here[right]) +

@@ -39,9 +39,16 @@ void simd_for(size_t begin, size_t end, const Body& body) {
 
 template <class Term>
 double simd_sum(size_t begin, size_t end, const Term& term) {
+  // Short runs are summed in the terms' own precision, which for float32 is twice as fast.
+  constexpr size_t run = 1024;
   double total = 0;
-#pragma omp simd reduction(+ : total) simdlen(16)
-  for (size_t i = begin; i < end; ++i) total += static_cast<double>(term(i));
+  for (size_t first = begin; first < end; first += run) {
+    const size_t stop = std::min(first + run, end);
+    decltype(term(0)) subtotal = 0;
+#pragma omp simd reduction(+ : subtotal)
+    for (size_t i = first; i < stop; ++i) subtotal += term(i);
+    total += subtotal;
+  }
   return total;
 }
 

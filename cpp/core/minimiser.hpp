@@ -39,13 +39,18 @@ class Minimiser {
   }
 
   // `flatness`, a further penalty, may be null.
-  Outcome run(Misfit<T>& misfit, T* x, const Schedule& schedule, Flatness<T>* flatness, Stop stop, size_t threads) {
+  Outcome run(Misfit<T>& misfit, T* x, const Schedule& schedule, Flatness<T>* flatness, Stop stop,
+              size_t threads) {
     flatness_ = flatness;
     threads_ = threads;
     stored_ = 0;
     weights_ = schedule.first;
     const auto scales = misfit.scales();
-    const double enough = stop.tolerance * stop.tolerance * scales.signal + scales.rounding;
+    // With fewer pixels than unknowns a perfect fit is not yet the flattest one.
+    const bool open = flatness != nullptr && scales.samples < static_cast<double>(size_);
+    const double enough =
+        (open ? 0 : stop.tolerance * stop.tolerance * scales.signal) + scales.rounding;
+    least_variance_ = open ? scales.least_variance() : 0;
     value_ = misfit.evaluate(x, gradient_.data());
     Evidence evidence = weigh(x, schedule, scales.samples);
     for (size_t block = 0; schedule.warm && block < 2; ++block) {
@@ -54,7 +59,8 @@ class Minimiser {
     penalty_ = add_penalties(x, gradient_.data());
 
     Outcome outcome;
-    for (size_t quiet = 0; outcome.iterations < stop.iterations && 2 * value_ > enough && quiet < 3;) {
+    for (size_t quiet = 0;
+         outcome.iterations < stop.iterations && 2 * value_ > enough && quiet < 3;) {
       ++outcome.iterations;
       const double promise = choose_direction();
       const bool had_memory = stored_ > 0;
@@ -96,7 +102,9 @@ class Minimiser {
   };
 
   Pair& recent(size_t age) { return pairs_[(newest_ + kMemory - age) % kMemory]; }
-  double inner(const Buffer<T>& a, const Buffer<T>& b) const { return dot(a.data(), b.data(), size_, threads_); }
+  double inner(const Buffer<T>& a, const Buffer<T>& b) const {
+    return dot(a.data(), b.data(), size_, threads_);
+  }
 
   double add_penalties(const T* x, T* gradient) {
     return regulariser_.add_penalties(x, weights_, gradient, work_) / 2 +
@@ -115,14 +123,17 @@ class Minimiser {
       resolved[block] = regulariser_.resolved(block, weights_[block], threads_);
       evidence.resolved += resolved[block];
     }
-    evidence.variance = 2 * value_ / std::max(samples - evidence.resolved, 0.1 * samples);
+    const double spare_samples = std::max(samples - evidence.resolved, 0.1 * samples);
+    evidence.variance = std::max(2 * value_ / spare_samples, least_variance_);
     for (size_t block = 0; block < regulariser_.blocks() && schedule.ceiling[block] > 0; ++block) {
-      const double roughness = regulariser_.add_penalty(x + block * regulariser_.pixels(), 0, nullptr, work_);
+      const double roughness =
+          regulariser_.add_penalty(x + block * regulariser_.pixels(), 0, nullptr, work_);
       const double support = evidence.variance * resolved[block];
       const double ceiling = schedule.ceiling[block];
       const double wanted = support < ceiling * roughness ? support / roughness : ceiling;
       evidence.weights[block] = wanted;
-      evidence.settled = evidence.settled && wanted < 1.3 * weights_[block] && weights_[block] < 1.3 * wanted;
+      evidence.settled =
+          evidence.settled && wanted < 1.3 * weights_[block] && weights_[block] < 1.3 * wanted;
     }
     return evidence;
   }
@@ -138,7 +149,8 @@ class Minimiser {
     penalty_ += regulariser_.add_penalties(x, change, gradient_.data(), work_) / 2;
     for (size_t age = 0; age < stored_; ++age) {
       Pair& pair = recent(age);
-      pair.overlap += regulariser_.add_penalties(pair.step.data(), change, pair.change.data(), work_);
+      pair.overlap +=
+          regulariser_.add_penalties(pair.step.data(), change, pair.change.data(), work_);
       if (!(pair.overlap > 0)) stored_ = age;
     }
   }
@@ -198,7 +210,9 @@ class Minimiser {
     accept(x, length, length);
     penalty_ = 0;
     for (size_t block = 0; block < regulariser_.blocks(); ++block) {
-      penalty_ += weights_[block] * regulariser_.add_penalty(x + block * regulariser_.pixels(), 0, nullptr, work_) / 2;
+      penalty_ += weights_[block] *
+                  regulariser_.add_penalty(x + block * regulariser_.pixels(), 0, nullptr, work_) /
+                  2;
     }
     value_ = std::max(trial_total - curvature * (1 - length) * (1 - length) / 2 - penalty_, 0.0);
     return length;
@@ -207,15 +221,16 @@ class Minimiser {
   void accept(T* x, double length, double gradient_share) {
     newest_ = (newest_ + 1) % kMemory;
     Pair& pair = recent(0);
-    for_each(size_, threads_,
-             [=, step = pair.step.data(), change = pair.change.data(), direction = direction_.data(),
-              gradient = gradient_.data(), trial = trial_gradient_.data(),
-              along = static_cast<T>(-length), share = static_cast<T>(gradient_share)](size_t i) {
-               step[i] = along * direction[i];
-               change[i] = share * (trial[i] - gradient[i]);
-               x[i] += step[i];
-               gradient[i] += change[i];
-             });
+    for_each(
+        size_, threads_,
+        [=, step = pair.step.data(), change = pair.change.data(), direction = direction_.data(),
+         gradient = gradient_.data(), trial = trial_gradient_.data(),
+         along = static_cast<T>(-length), share = static_cast<T>(gradient_share)](size_t i) {
+          step[i] = along * direction[i];
+          change[i] = share * (trial[i] - gradient[i]);
+          x[i] += step[i];
+          gradient[i] += change[i];
+        });
     pair.overlap = inner(pair.step, pair.change);
     if (pair.overlap > 0) {
       stored_ = std::min(stored_ + 1, kMemory);
@@ -237,6 +252,7 @@ class Minimiser {
   Smoothing weights_{};
   double value_ = 0;
   double penalty_ = 0;
+  double least_variance_ = 0;
 };
 
 }  // namespace diffphase

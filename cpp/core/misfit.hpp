@@ -76,12 +76,12 @@ class Misfit {
     });
     if (anchor_.loss != Loss::amplitude) return;
     set_offset(0);
-    // A frame that is mostly noise shows it before any fit.
-    for_each(size(), threads, [=, r = residual_.data(), roots = roots_.data(), offset = static_cast<T>(offset_)](size_t i) {
-      r[i] = std::sqrt(reference[i] + offset) - roots[i];
+    // A frame that is mostly noise shows it before any fit. A photon's worth is variance / mean.
+    for_each(size(), threads, [=, r = residual_.data(), data = data_.data()](size_t i) {
+      r[i] = data[i] - reference[i];
     });
     const double squares = energy(residual_.data());
-    if (structure() < 0.4 * squares) allow_for_noise(squares / static_cast<double>(size()));
+    if (structure() < 0.4 * squares) allow_for_noise(squares / valid_sum(reference, 0, size()) / 4);
   }
 
   // At a few photons a pixel the square root is biased; an offset of two photons cures that.
@@ -98,12 +98,16 @@ class Misfit {
       respond(x);
       add_scaled(residual_.data(), -1.0, data_.data(), size(), threads_);
     } else {
-      for_each(point_.size(), threads_, [=, point = point_.data(), base = anchor_.reference.data()](
-                                            size_t i) { point[i] = base[i] + x[i]; });
+      for_each(point_.size(), threads_,
+               [=, point = point_.data(), base = anchor_.reference.data()](size_t i) {
+                 point[i] = base[i] + x[i];
+               });
       model_.evaluate(point_.data(), pull_.data(), &state_, threads_);
       if (anchor_.loss == Loss::amplitude) return finish_amplitude(gradient);
-      for_each(size(), threads_, [out = residual_.data(), model = pull_.data(), data = data_.data()](
-                                     size_t i) { out[i] = model[i] - data[i]; });
+      for_each(size(), threads_,
+               [out = residual_.data(), model = pull_.data(), data = data_.data()](size_t i) {
+                 out[i] = model[i] - data[i];
+               });
     }
     pull_back(residual_.data(), gradient);
     return energy(residual_.data()) / 2;
@@ -124,6 +128,9 @@ class Misfit {
     double samples;   // pixels that count
     double signal;    // the sum of squared residuals at the reference
     double rounding;  // the same that rounding alone would leave
+
+    // The noise assumed of exact data, where a penalty must settle what they leave open.
+    [[nodiscard]] double least_variance() const { return 1e-5 * signal / samples; }
   };
 
   [[nodiscard]] Scales scales() const {
@@ -133,10 +140,11 @@ class Misfit {
     const double epsilon = 8 * std::numeric_limits<T>::epsilon();
     const double samples = sum(size(), threads_, [=](size_t i) { return w[i] > 0 ? T{1} : T{0}; });
     if (anchor_.loss == Loss::amplitude) {
-      const double signal = sum(size(), threads_, [=, roots = roots_.data(), offset = static_cast<T>(offset_)](size_t i) {
-        const T change = roots[i] - std::sqrt(reference[i] + offset);
-        return w[i] * change * change;
-      });
+      const double signal = sum(
+          size(), threads_, [=, roots = roots_.data(), offset = static_cast<T>(offset_)](size_t i) {
+            const T change = roots[i] - std::sqrt(reference[i] + offset);
+            return w[i] * change * change;
+          });
       return {samples, signal, epsilon * epsilon * energy(roots_.data())};
     }
     const double signal = sum(size(), threads_, [=, known = quadratic() ? T{0} : T{1}](size_t i) {
@@ -149,9 +157,10 @@ class Misfit {
   // The part of the last squared residual that neighbouring pixels share, which noise does not.
   [[nodiscard]] double structure() const {
     const auto shared = [&](size_t lag) {
-      return sum(size() - std::min(lag, size()), threads_, [=, w = weights_, r = residual_.data()](size_t i) {
-        return std::min(w[i], w[i + lag]) * r[i] * r[i + lag];
-      });
+      return sum(size() - std::min(lag, size()), threads_,
+                 [=, w = weights_, r = residual_.data()](size_t i) {
+                   return std::min(w[i], w[i + lag]) * r[i] * r[i + lag];
+                 });
     };
     return std::max(shared(1), shared(model_.frame_columns()));
   }
@@ -168,12 +177,14 @@ class Misfit {
   // The amplitude loss compares sqrt(I + offset), which stays defined and even under read noise.
   void set_offset(double least) {
     const T* data = data_.data();
-    const double negative = sum(size(), threads_, [=](size_t i) { return data[i] < 0 ? T{1} : T{0}; });
+    const double negative =
+        sum(size(), threads_, [=](size_t i) { return data[i] < 0 ? T{1} : T{0}; });
     const double depth = sum(size(), threads_, [=](size_t i) { return std::max(-data[i], T{0}); });
     offset_ = std::max({least, 0.003 * anchor_.level, 5 * depth / std::max(negative, 1.0)});
-    for_each(size(), threads_, [=, roots = roots_.data(), offset = static_cast<T>(offset_)](size_t i) {
-      roots[i] = std::sqrt(std::max(data[i] + offset, T{0}));
-    });
+    for_each(size(), threads_,
+             [=, roots = roots_.data(), offset = static_cast<T>(offset_)](size_t i) {
+               roots[i] = std::sqrt(std::max(data[i] + offset, T{0}));
+             });
   }
 
   template <class Visit>
@@ -190,7 +201,8 @@ class Misfit {
   }
 
   [[nodiscard]] double energy(const T* values) const {
-    return sum(size(), threads_, [=, w = weights_](size_t i) { return w[i] * values[i] * values[i]; });
+    return sum(size(), threads_,
+               [=, w = weights_](size_t i) { return w[i] * values[i] * values[i]; });
   }
 
   // An estimated flux divides each frame by its total, so the Jacobian loses the total's change.
@@ -207,8 +219,11 @@ class Misfit {
     for_frames([&](size_t f, size_t at, size_t count) {
       const T* w = weights_ + at;
       const T* v = values + at;
-      const auto overlap = [=, reference = &anchor_.frames[at]](size_t i) { return w[i] * v[i] * reference[i]; };
-      const T share = normalise_ ? static_cast<T>(sum(count, threads_, overlap) / reference_totals_[f]) : 0;
+      const auto overlap = [=, reference = &anchor_.frames[at]](size_t i) {
+        return w[i] * v[i] * reference[i];
+      };
+      const T share =
+          normalise_ ? static_cast<T>(sum(count, threads_, overlap) / reference_totals_[f]) : 0;
       for_each(count, threads_, [=, out = &pull_[at]](size_t i) {
         const T value = w[i] * v[i] - share;
         out[i] = w[i] > 0 ? value : T{0};
@@ -223,14 +238,15 @@ class Misfit {
       const T gain = static_cast<T>(reference_totals_[f] / totals_[f]);
       const T* w = weights_ + at;
       T* values = &pull_[at];
-      const double overlap = sum(count, threads_, [=, r = &residual_[at], roots = &roots_[at],
-                                                   offset = static_cast<T>(offset_)](size_t i) {
-        const T intensity = values[i];
-        const T root = std::sqrt(gain * intensity + offset);
-        r[i] = root - roots[i];
-        values[i] = gain * w[i] * r[i] / (2 * root);
-        return values[i] * intensity;
-      });
+      const double overlap = sum(
+          count, threads_,
+          [=, r = &residual_[at], roots = &roots_[at], offset = static_cast<T>(offset_)](size_t i) {
+            const T intensity = values[i];
+            const T root = std::sqrt(gain * intensity + offset);
+            r[i] = root - roots[i];
+            values[i] = gain * w[i] * r[i] / (2 * root);
+            return values[i] * intensity;
+          });
       if (!normalise_) return;
       for_each(count, threads_, [=, share = static_cast<T>(overlap / totals_[f])](size_t i) {
         values[i] -= w[i] > 0 ? share : T{0};

@@ -56,7 +56,8 @@ class ModelFit {
     const auto work = workspaces_.lease();
     work->misfit.load(frames, weights, scale, threads);
     if (!warm) std::fill_n(x, model_->unknowns(), T{0});
-    const FitReport report = work->steps ? take_steps(*work, x, warm, threads) : search(*work, x, warm, threads);
+    const FitReport report =
+        work->steps ? take_steps(*work, x, warm, threads) : search(*work, x, warm, threads);
     remove_piston(x, threads);
     return report;
   }
@@ -76,8 +77,11 @@ class ModelFit {
       minimiser.emplace(fit.regulariser_, smoothing);
       const Optics& optics = fit.model_->optics();
       const Lattice lattice{optics.source.rows.count, optics.source.columns.count};
-      if (!fit.settings_.restarts.empty()) unwrapper.emplace(lattice, fit.regulariser_.domain());
-      if (fit.settings_.flatness > 0) flatness.emplace(lattice, optics.view, fit.settings_.flatness);
+      if (!fit.settings_.restarts.empty() || fit.settings_.flatness > 0) {
+        unwrapper.emplace(lattice, fit.regulariser_.domain());
+      }
+      if (fit.settings_.flatness > 0)
+        flatness.emplace(lattice, optics.view, fit.settings_.flatness);
     }
     Workspace(const Workspace&) = delete;
     Workspace& operator=(const Workspace&) = delete;
@@ -99,7 +103,8 @@ class ModelFit {
     double squares = 0;  // of the residuals at the start
 
     double precondition(const T* residual, T* out) {
-      fit.regulariser_.precondition(residual, out, fit.settings_.smoothing, 0, work.smoothing, threads);
+      fit.regulariser_.precondition(residual, out, fit.settings_.smoothing, 0, work.smoothing,
+                                    threads);
       return dot(residual, out, work.spare.size(), threads);
     }
     double curvature(const T* direction, T* product) {
@@ -137,35 +142,45 @@ class ModelFit {
     FitReport report;
     Flatness<T>* flatness = nullptr;
     const auto descend = [&](const Schedule& schedule, size_t limit) {
-      const Stop stop{std::min(limit, settings_.stop.iterations - report.iterations), settings_.stop.tolerance};
-      const Outcome outcome = work.minimiser.value().run(work.misfit, x, schedule, flatness, stop, threads);
+      const Stop stop{std::min(limit, settings_.stop.iterations - report.iterations),
+                      settings_.stop.tolerance};
+      const Outcome outcome =
+          work.minimiser.value().run(work.misfit, x, schedule, flatness, stop, threads);
       report.iterations += outcome.iterations;
       return outcome;
     };
     const auto polish = [&](const Outcome& from) {
       return descend({from.weights, settings_.ceiling}, settings_.stop.iterations);
     };
-    const size_t attempt_limit = work.unwrapper ? kAttemptIterations : work.flatness ? kSurveyIterations : settings_.stop.iterations;
+    const bool may_restart = !settings_.restarts.empty();
+    const size_t attempt_limit = work.flatness ? kSurveyIterations
+                                 : may_restart ? kAttemptIterations
+                                               : settings_.stop.iterations;
     Outcome best = descend({settings_.smoothing, settings_.ceiling, 0.1, 0.3, warm}, attempt_limit);
 
     // The noise and the slopes are known well enough after a few iterations, and better after more.
     for (size_t round = 0; work.flatness && round < 2; ++round) {
       flatness = &*work.flatness;
       const double white = 1 - std::clamp(work.misfit.structure() / best.squares, 0.0, 1.0);
-      flatness->calibrate(x, best.squares > 0 ? white * best.variance : 0);
-      best = descend({best.weights, settings_.ceiling}, round == 0 ? kSurveyIterations : settings_.stop.iterations);
+      flatness->calibrate(x,
+                          std::max(work.misfit.scales().least_variance(), white * best.variance));
+      best = descend({best.weights, settings_.ceiling},
+                     round == 0 ? kSurveyIterations : settings_.stop.iterations);
     }
 
-    bool trapped = work.unwrapper && is_trapped(work, best, x, threads);
+    bool trapped = may_restart && is_trapped(work, best, x, threads);
     bool moved_on = false;
-    for (size_t i = 0, repeats = 0; trapped && repeats < 3 && i < settings_.restarts.size() &&
-                                    report.iterations + 2 * kAttemptIterations <= settings_.stop.iterations; ++i) {
+    for (size_t i = 0, repeats = 0;
+         trapped && repeats < 3 && i < settings_.restarts.size() &&
+         report.iterations + 2 * kAttemptIterations <= settings_.stop.iterations;
+         ++i) {
       const Restart& restart = settings_.restarts[i];
       std::copy_n(x, work.spare.size(), work.spare.begin());
       work.unwrapper.value().unwrap(x, threads);
       remove_piston(x, threads);
       add_scaled(x, restart.gain - 1, x, work.spare.size(), threads);
-      const Outcome outcome = descend({{restart.smoothing, 0}, settings_.ceiling, 0.3, 0.02}, kAttemptIterations);
+      const Outcome outcome =
+          descend({{restart.smoothing, 0}, settings_.ceiling, 0.3, 0.02}, kAttemptIterations);
       repeats = std::abs(outcome.squares - best.squares) < 0.01 * best.squares ? repeats + 1 : 0;
       report.ambiguous = report.ambiguous || repeats == 0;
       moved_on = outcome.squares >= best.squares;
@@ -183,7 +198,8 @@ class ModelFit {
     if (work.misfit.quadratic()) best.squares = 2 * work.misfit.evaluate(x, work.spare.data());
 
     const auto scales = work.misfit.scales();
-    const double signal = scales.signal + 1e6 * scales.rounding + std::numeric_limits<double>::min();
+    const double signal =
+        scales.signal + 1e6 * scales.rounding + std::numeric_limits<double>::min();
     report.converged = best.converged;
     report.residual = std::sqrt(best.squares / signal);
     report.unexplained = std::sqrt(structured_squares(work, best) / signal);
@@ -200,14 +216,17 @@ class ModelFit {
   // False minima need a phase beyond the linear range, and leave a pattern in the residual.
   bool is_trapped(const Workspace& work, const Outcome& outcome, const T* x, size_t threads) const {
     const double variance = dot(x, x, regulariser_.pixels(), threads) / regulariser_.area();
-    return variance > 0.15 * 0.15 && structured_squares(work, outcome) > 1e-8 * work.misfit.scales().signal;
+    return variance > 0.15 * 0.15 &&
+           structured_squares(work, outcome) > 1e-8 * work.misfit.scales().signal;
   }
 
   void remove_piston(T* x, size_t threads) const {
     const T* amplitude = model_->amplitude();
     const size_t pixels = model_->pixels();
-    const double area = sum(pixels, threads, [=](size_t i) { return amplitude[i] > 0 ? T{1} : T{0}; });
-    const double total = sum(pixels, threads, [=](size_t i) { return (amplitude[i] > 0 ? T{1} : T{0}) * x[i]; });
+    const double area =
+        sum(pixels, threads, [=](size_t i) { return amplitude[i] > 0 ? T{1} : T{0}; });
+    const double total =
+        sum(pixels, threads, [=](size_t i) { return (amplitude[i] > 0 ? T{1} : T{0}) * x[i]; });
     add_scaled(x, -total / area, regulariser_.domain(), pixels, threads);
   }
 

@@ -24,7 +24,8 @@ void for_residuals(const Level& level, size_t row, const Use& use) {
            across[left] * (x[left] - x[i]) + across[i] * (x[right] - x[i]);
   };
   if (level.anchor.empty()) {
-    for_neighbours(grid, [=](size_t i, size_t left, size_t right) { use(i, inflow(i, left, right)); });
+    for_neighbours(grid,
+                   [=](size_t i, size_t left, size_t right) { use(i, inflow(i, left, right)); });
   } else {
     for_neighbours(grid, [=, anchor = &level.anchor[first]](size_t i, size_t left, size_t right) {
       use(i, inflow(i, left, right) - anchor[i] * x[i]);
@@ -58,8 +59,10 @@ Multigrid::Multigrid(const Lattice& lattice) {
   levels_.emplace_back(grid);
   while (grid.rows > 2 || grid.columns > 2) {
     // With unequal spacings, halve only the finer axis until they match.
-    const bool rows = grid.rows > 2 && (grid.columns <= 2 || 2 * grid.row_weight > grid.column_weight);
-    const bool columns = grid.columns > 2 && (grid.rows <= 2 || 2 * grid.column_weight > grid.row_weight);
+    const bool rows =
+        grid.rows > 2 && (grid.columns <= 2 || 2 * grid.row_weight > grid.column_weight);
+    const bool columns =
+        grid.columns > 2 && (grid.rows <= 2 || 2 * grid.column_weight > grid.row_weight);
     require(rows || columns, "the pixel spacings are not positive");
     if (rows) {
       levels_.back().row_shift = 1;
@@ -122,10 +125,11 @@ void Multigrid::invert_diagonal(Level& level, size_t threads) {
     for (size_t row = begin; row < end; ++row) {
       const size_t first = row * grid.columns;
       float* out = &level.inverse_diagonal[first];
-      for_neighbours(grid, [out, up = &level.down[grid.above(row) * grid.columns], down = &level.down[first],
-                            across = &level.across[first]](size_t i, size_t left, size_t /*right*/) {
-        out[i] = up[i] + down[i] + across[left] + across[i];
-      });
+      for_neighbours(
+          grid, [out, up = &level.down[grid.above(row) * grid.columns], down = &level.down[first],
+                 across = &level.across[first]](size_t i, size_t left, size_t /*right*/) {
+            out[i] = up[i] + down[i] + across[left] + across[i];
+          });
       if (!level.anchor.empty()) add_row(&level.anchor[first], grid.columns, 0, 1, out);
       simd_for(0, grid.columns, [=](size_t i) { out[i] = out[i] > 0 ? 1 / out[i] : 0; });
     }
@@ -143,10 +147,11 @@ void Multigrid::relax(Level& level, float weight, size_t threads) {
   const size_t n = level.lattice.columns;
   for_parts(level.lattice.rows, n, threads, [&](size_t begin, size_t end) {
     for (size_t row = begin; row < end; ++row) {
-      for_residuals(level, row, [weight, out = &level.spare[row * n], x = &level.solution[row * n],
-                                 inverse = &level.inverse_diagonal[row * n]](size_t i, float residual) {
-        out[i] = x[i] + weight * inverse[i] * residual;
-      });
+      for_residuals(level, row,
+                    [weight, out = &level.spare[row * n], x = &level.solution[row * n],
+                     inverse = &level.inverse_diagonal[row * n]](size_t i, float residual) {
+                      out[i] = x[i] + weight * inverse[i] * residual;
+                    });
     }
   });
   std::swap(level.solution, level.spare);
@@ -192,7 +197,9 @@ void Multigrid::cycle(size_t depth, size_t threads) {
   Level& level = levels_[depth];
   for_each(level.lattice.size(), threads,
            [x = level.solution.data(), source = level.source.data(),
-            inverse = level.inverse_diagonal.data()](size_t i) { x[i] = kStrongWeight * inverse[i] * source[i]; });
+            inverse = level.inverse_diagonal.data()](size_t i) {
+             x[i] = kStrongWeight * inverse[i] * source[i];
+           });
   relax(level, kGentleWeight, threads);
   if (depth + 1 < levels_.size()) {
     restrict_residual(level, levels_[depth + 1], threads);

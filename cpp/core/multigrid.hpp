@@ -37,10 +37,12 @@ class Multigrid {
       source[i] = static_cast<float>(scale * residual[i]);
     });
     cycle(0, threads);
-    return sum(size, threads, [=, solution = fine.solution.data(), unknown = fine.inverse_diagonal.data(), back = 1 / scale](size_t i) {
-      correction[i] = (unknown[i] > 0 ? back : T{0}) * static_cast<T>(solution[i]);
-      return correction[i] * residual[i];
-    });
+    return sum(size, threads,
+               [=, solution = fine.solution.data(), unknown = fine.inverse_diagonal.data(),
+                back = 1 / scale](size_t i) {
+                 correction[i] = (unknown[i] > 0 ? back : T{0}) * static_cast<T>(solution[i]);
+                 return correction[i] * residual[i];
+               });
   }
 
  private:

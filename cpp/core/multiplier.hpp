@@ -10,7 +10,7 @@ template <class T>
 class ComplexMultiplier {
  public:
   ComplexMultiplier(const Extents& extents, const Complex<T>* symbol)
-      : transform_(extents),
+      : transform_(extents, Planning::measure),
         symbol_(transform_.pack(symbol)),
         spectra_([this] { return transform_.make_spectrum(); }) {
     spectra_.reserve();
@@ -25,9 +25,10 @@ class ComplexMultiplier {
     transform_.rows_forward(*spectrum, rows, threads, [=](size_t row, Complex<T>* line) {
       std::copy_n(in + row * n, n, line);
     });
-    require_finite(simd_sum(0, 2 * rows.count, [sums = parts((*spectrum)[0])](size_t i) { return sums[i]; }));
+    require_finite(
+        simd_sum(0, 2 * rows.count, [sums = parts((*spectrum)[0])](size_t i) { return sums[i]; }));
     transform_.filter_columns(*spectrum, rows, threads, [&](size_t k, Complex<T>* line) {
-      multiply_by(line, &symbol_[k * rows.count], rows.count);
+      multiply(line, &symbol_[k * rows.count], line, rows.count);
     });
     transform_.rows_backward(*spectrum, rows, threads, [=](size_t row, const Complex<T>* line) {
       std::copy_n(line, n, out + row * n);
@@ -46,7 +47,8 @@ class RealMultiplier {
  public:
   // `imaginary` is null for a real symbol.
   RealMultiplier(const Extents& extents, Basis basis, const T* real, const T* imaginary)
-      : transform_(extents, basis), spectra_([this] { return transform_.make_spectrum(); }) {
+      : transform_(extents, basis, Planning::measure),
+        spectra_([this] { return transform_.make_spectrum(); }) {
     require(imaginary == nullptr || basis == Basis::fourier, "this basis needs a real symbol");
     const auto packed = [this](const T* symbol) {
       return transform_.pack([&](size_t j, size_t k) {
@@ -98,11 +100,7 @@ class RealMultiplier {
   void multiply_column(size_t k, Complex<T>* line, size_t rows, T scale) const {
     T* values = parts(line);
     if (kind_ == Kind::one_for_both_parts) {
-      simd_for(0, rows, [=, gain = &symbol_[k * rows]](size_t j) {
-        const T factor = scale * gain[j];
-        values[2 * j] *= factor;
-        values[2 * j + 1] *= factor;
-      });
+      multiply_real(line, &symbol_[k * rows], scale, line, rows);
     } else if (kind_ == Kind::one_for_each_part) {
       simd_for(0, 2 * rows,
                [=, gain = &symbol_[2 * k * rows]](size_t i) { values[i] *= scale * gain[i]; });

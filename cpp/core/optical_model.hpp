@@ -3,6 +3,7 @@
 
 #include <cmath>
 
+#include "core/polar.hpp"
 #include "core/propagator.hpp"
 
 namespace diffphase {
@@ -48,7 +49,9 @@ class OpticalModel {
   [[nodiscard]] size_t pixels() const { return optics_.source.size(); }
   [[nodiscard]] size_t unknowns() const { return pixels() * (optics_.free_amplitude ? 2 : 1); }
   [[nodiscard]] size_t frames() const { return frames_; }
-  [[nodiscard]] size_t frame_columns() const { return optics_.view.columns.count / optics_.binning; }
+  [[nodiscard]] size_t frame_columns() const {
+    return optics_.view.columns.count / optics_.binning;
+  }
   [[nodiscard]] size_t frame_size() const {
     return optics_.view.rows.count / optics_.binning * frame_columns();
   }
@@ -60,7 +63,7 @@ class OpticalModel {
   }
 
   // Computes the frames at `x`, and keeps what derivatives need in `state` unless that is null.
-  void evaluate(const T* x, T* frames, State* state, size_t threads) const {
+  [[gnu::noinline]] void evaluate(const T* x, T* frames, State* state, size_t threads) const {
     const auto work = workspaces_.lease();
     Complex<T>* sources = state != nullptr ? state->sources.data() : work->fields.data();
     make_sources(x, sources, *work, threads);
@@ -73,7 +76,8 @@ class OpticalModel {
   }
 
   // The change of the frames for a change `step` of the unknowns.
-  void jacobian(const State& state, const T* step, T* frames, size_t threads) const {
+  [[gnu::noinline]] void jacobian(const State& state, const T* step, T* frames,
+                                  size_t threads) const {
     const auto work = workspaces_.lease();
     for_fields(state, *work, [&](const T* source, T* change, T scale) {
       for_each(pixels(), threads, [=](size_t i) {
@@ -94,7 +98,8 @@ class OpticalModel {
   }
 
   // The transpose of jacobian().
-  void adjoint(const State& state, const T* frames, T* gradient, size_t threads) const {
+  [[gnu::noinline]] void adjoint(const State& state, const T* frames, T* gradient,
+                                 size_t threads) const {
     const auto work = workspaces_.lease();
     if (optics_.binning > 1) {
       for_bins([&](size_t bin, size_t pixel) { work->unbinned[pixel] = frames[bin]; });
@@ -104,13 +109,9 @@ class OpticalModel {
     const size_t width = optics_.view.columns.count;
     const auto load = [&](size_t c, size_t row, Complex<T>* line) {
       const Channel& channel = optics_.channels[c];
-      const T* image = parts(&state.images[c * optics_.view.size() + row * width]);
+      const Complex<T>* image = &state.images[c * optics_.view.size() + row * width];
       const T* values = frames + channel.frame * optics_.view.size() + row * width;
-      simd_for(0, width, [=, out = parts(line), weight = static_cast<T>(2 * channel.weight)](size_t i) {
-        const T factor = weight * values[i];
-        out[2 * i] = factor * image[2 * i];
-        out[2 * i + 1] = factor * image[2 * i + 1];
-      });
+      multiply_real(image, values, static_cast<T>(2 * channel.weight), line, width);
     };
     propagator_.adjoint(work->propagation, threads, load,
                         [&](size_t c) { return &work->fields[offsets_[c]]; });
@@ -198,5 +199,8 @@ class OpticalModel {
   size_t frames_ = 0;
   WorkspacePool<Workspace> workspaces_;
 };
+
+extern template class OpticalModel<float>;
+extern template class OpticalModel<double>;
 
 }  // namespace diffphase

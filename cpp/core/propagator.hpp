@@ -1,6 +1,7 @@
 // Propagation of a field through each channel's mask, beside its adjoint.
 #pragma once
 
+#include <numbers>
 #include <optional>
 
 #include "core/optics.hpp"
@@ -18,7 +19,7 @@ class Propagator {
 
   // `masks` holds whole grids one after another, in the order of fftfreq.
   Propagator(const Optics& optics, const Complex<T>* masks, size_t mask_count)
-      : transform_(optics.grid), source_(optics.source), view_(optics.view) {
+      : transform_(optics.grid, Planning::measure), source_(optics.source), view_(optics.view) {
     require(fits(source_) && fits(view_), "a window is empty or leaves the grid");
     require(!optics.channels.empty(), "a model needs a channel");
     for (size_t i = 0; i < mask_count; ++i) {
@@ -54,10 +55,10 @@ class Propagator {
       transform_.for_columns(threads, [&](size_t k, Complex<T>* line) {
         if (work.shared) {
           if (c == 0) transform_.column_forward(spectrum[k], source_.rows, (*work.shared)[k]);
-          multiply((*work.shared)[k], mask + k * rows, line, rows, Complex<T>(1));
+          multiply((*work.shared)[k], mask + k * rows, line, rows);
         } else {
           transform_.column_forward(spectrum[k], source_.rows, line);
-          multiply_by(line, mask + k * rows, rows);
+          multiply(line, mask + k * rows, line, rows);
         }
         transform_.column_fft().backward(line, spectrum[k]);
       });
@@ -85,10 +86,10 @@ class Propagator {
         if (work.shared) {
           Complex<T>* total = (*work.shared)[k];
           if (c == 0) std::fill_n(total, rows, Complex<T>{});
-          multiply<Factor::conjugate, Write::add>(line, mask + k * rows, total, rows, Complex<T>(1));
+          multiply<Factor::conjugate, Write::add>(line, mask + k * rows, total, rows);
           line = total;
         } else {
-          multiply_by<Factor::conjugate>(line, mask + k * rows, rows);
+          multiply<Factor::conjugate>(line, mask + k * rows, line, rows);
         }
         if (leaves) transform_.column_fft().backward(line, spectrum[k]);
       });

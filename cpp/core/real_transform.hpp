@@ -15,11 +15,10 @@ enum class Basis : std::uint8_t { fourier, cosine, sine };
 template <class T>
 class RealTransform : public TransformBase<T> {
   using Base = TransformBase<T>;
-  using Pair [[gnu::vector_size(2 * sizeof(T)), gnu::may_alias]] = T;
 
  public:
-  RealTransform(const Extents& extents, Basis basis)
-      : Base(extents, Base::checked(extents).back() / 2 + 1),
+  RealTransform(const Extents& extents, Basis basis, Planning planning)
+      : Base(extents, Base::checked(extents).back() / 2 + 1, planning),
         basis_(basis),
         mixer_(Extents(extents.begin(), extents.end() - 1)),
         row_twiddles_(cosine_twiddles<T>(this->columns_, 1.0)),
@@ -46,19 +45,14 @@ class RealTransform : public TransformBase<T> {
     return packed;
   }
 
-  void rows_forward(const T* in, Spectrum<T>& spectrum, size_t threads) const {
+  [[gnu::noinline]] void rows_forward(const T* in, Spectrum<T>& spectrum, size_t threads) const {
     this->for_blocks((this->rows_ + 1) / 2, threads, [&](Range pairs, auto& scratch) {
       for (size_t line = 0; line < pairs.count; ++line) {
         interleave(in, 2 * (pairs.first + line), parts(scratch.row[0]));
         this->row_fft_.forward(scratch.row[0], scratch.block[line]);
         scratch.block[line][this->columns_] = scratch.block[line][0];
       }
-      for_pairs(spectrum, scratch.block, pairs, [](Pair& low, Pair& high, Pair* rows) {
-        const Pair mirrored = high * Pair{1, -1};
-        const Pair difference = low - mirrored;
-        rows[0] = low + mirrored;
-        rows[1] = Pair{difference[1], difference[0]} * Pair{1, -1};
-      });
+      exchange<true>(spectrum, scratch.block, pairs);
     });
   }
 
@@ -75,6 +69,8 @@ class RealTransform : public TransformBase<T> {
       mixer_.unmix(coefficients);
     }
     this->column_fft_.backward(coefficients, column);
+    // An odd last row's partner was not filtered, and its rounding would swamp a small result.
+    if (this->rows_ % 2 == 1) column[this->rows_] = 0;
   }
 
   // Pass two: modify(k, line) changes the coefficients of column k in place.
@@ -87,14 +83,9 @@ class RealTransform : public TransformBase<T> {
     });
   }
 
-  void rows_backward(Spectrum<T>& spectrum, T* out, size_t threads) const {
+  [[gnu::noinline]] void rows_backward(Spectrum<T>& spectrum, T* out, size_t threads) const {
     this->for_blocks((this->rows_ + 1) / 2, threads, [&](Range pairs, auto& scratch) {
-      for_pairs(spectrum, scratch.block, pairs, [](Pair& low, Pair& high, const Pair* rows) {
-        const Pair first = rows[0];
-        const Pair second = Pair{rows[1][1], rows[1][0]};
-        high = first * Pair{1, -1} + second;
-        low = second * Pair{-1, 1} + first;
-      });
+      exchange<false>(spectrum, scratch.block, pairs);
       for (size_t line = 0; line < pairs.count; ++line) {
         this->row_fft_.backward(scratch.block[line], scratch.row[0]);
         deinterleave(parts(scratch.row[0]), 2 * (pairs.first + line), out);
@@ -108,8 +99,10 @@ class RealTransform : public TransformBase<T> {
     rows_forward(in, spectrum, threads);
     filter_columns(spectrum, threads, [&](size_t k, Complex<T>* line) {
       const size_t count = 2 * this->rows_;
-      simd_for(0, count, [=, values = parts(line), scale = static_cast<T>(normalisation())](
-                             size_t i) { values[i] *= scale * gain(k * count + i); });
+      simd_for(0, count,
+               [=, values = parts(line), scale = static_cast<T>(normalisation())](size_t i) {
+                 values[i] *= scale * gain(k * count + i);
+               });
     });
     rows_backward(spectrum, out, threads);
   }
@@ -158,8 +151,9 @@ class RealTransform : public TransformBase<T> {
       return;
     }
     for (size_t part = 0; part < 2; ++part) {
-      for_reordered(source(row + part),
-                    [=](size_t i, size_t sample, T sign) { line[2 * i + part] = sign * in[sample]; });
+      for_reordered(source(row + part), [=](size_t i, size_t sample, T sign) {
+        line[2 * i + part] = sign * in[sample];
+      });
     }
   }
 
@@ -172,7 +166,8 @@ class RealTransform : public TransformBase<T> {
                  b[i] = line[2 * i + 1];
                });
     } else if (basis_ == Basis::fourier) {
-      simd_for(0, this->columns_, [=, a = out + source(row).offset](size_t i) { a[i] = line[2 * i]; });
+      simd_for(0, this->columns_,
+               [=, a = out + source(row).offset](size_t i) { a[i] = line[2 * i]; });
     } else {
       for (size_t part = 0; part < count; ++part) {
         for_reordered(source(row + part), [=](size_t i, size_t sample, T sign) {
@@ -182,22 +177,30 @@ class RealTransform : public TransformBase<T> {
     }
   }
 
-  // Calls exchange(Z[k], Z[n - k], the two rows' entries in column k) for each line of a block.
-  template <class Exchange>
-  void for_pairs(Spectrum<T>& spectrum, Lines<T>& block, Range pairs,
-                 const Exchange& exchange) const {
-    Pair* const lines = reinterpret_cast<Pair*>(block[0]);
-    Pair* const rows = reinterpret_cast<Pair*>(spectrum[0] + 2 * pairs.first);
-    const auto run = [=, n = this->columns_, line_stride = block.stride(),
-                      column_stride = spectrum.stride()](size_t count) {
-      for (size_t k = 0; k <= n / 2; ++k) {
-        for (size_t line = 0; line < count; ++line) {
-          exchange(lines[line * line_stride + k], lines[line * line_stride + n - k],
-                   rows + k * column_stride + 2 * line);
-        }
-      }
+  // Moves a block of lines to or from the spectrum. Line Z = A + iB holds the spectra of two
+  // rows: 2A[k] = Z[k] + conj Z[n - k] and 2iB[k] = Z[k] - conj Z[n - k].
+  template <bool to_spectrum>
+  void exchange(Spectrum<T>& spectrum, Lines<T>& block, Range pairs) const {
+    const auto separate = [n = this->columns_]<class P>(const Complex<T>* line, size_t k, P* rows) {
+      const P low = P::load(line + k);
+      const P high = P::load(line + n - k - (P::kCount - 1)).reversed().conjugate();
+      rows[0] = low + high;
+      rows[1] = (low - high).swapped().conjugate();
     };
-    pairs.count == Base::kBlock ? run(Base::kBlock) : run(pairs.count);
+    const auto join = [n = this->columns_]<class P>(Complex<T>* line, size_t k, const P* rows) {
+      const P turned = rows[1].swapped();
+      (rows[0].conjugate() + turned).reversed().store(line + n - k - (P::kCount - 1));
+      (rows[0] - turned.conjugate()).store(line + k);
+    };
+    Base::template transpose_tiles<to_spectrum, 2>(
+        spectrum[0] + 2 * pairs.first, spectrum.stride(), this->frequencies_, 2 * pairs.count,
+        [=, lines = block[0], stride = block.stride()](size_t row, size_t k, auto* rows) {
+          if constexpr (to_spectrum) {
+            separate(lines + row / 2 * stride, k, rows);
+          } else {
+            join(lines + row / 2 * stride, k, rows);
+          }
+        });
   }
 
   Basis basis_;
@@ -205,5 +208,8 @@ class RealTransform : public TransformBase<T> {
   Buffer<Complex<T>> row_twiddles_;
   std::vector<Source> sources_;
 };
+
+extern template class RealTransform<float>;
+extern template class RealTransform<double>;
 
 }  // namespace diffphase

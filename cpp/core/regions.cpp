@@ -37,7 +37,8 @@ void Regions::find(const Lattice& lattice, const std::uint8_t* mask, std::uint8_
     const std::uint8_t* const row_end = mask + (row + 1) * n;
     for (const auto* at = std::find(row_end - n, row_end, value); at != row_end;) {
       const auto* stop = std::find_if(at, row_end, [=](std::uint8_t v) { return v != value; });
-      runs_.push_back({static_cast<size_t>(at - mask), static_cast<size_t>(stop - mask), runs_.size()});
+      runs_.push_back(
+          {static_cast<size_t>(at - mask), static_cast<size_t>(stop - mask), runs_.size()});
       at = std::find(stop, row_end, value);
     }
     row_starts_.push_back(runs_.size());

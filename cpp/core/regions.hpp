@@ -23,7 +23,8 @@ class Regions {
     totals_.assign(2 * count(), 0);
     vectorised([&] {
       for (const Run& run : runs_) {
-        totals_[2 * run.region] += simd_sum(run.begin, run.end, [=](size_t i) { return values[i]; });
+        totals_[2 * run.region] +=
+            simd_sum(run.begin, run.end, [=](size_t i) { return values[i]; });
         totals_[2 * run.region + 1] +=
             weights == nullptr ? static_cast<double>(run.end - run.begin)
                                : simd_sum(run.begin, run.end, [=](size_t i) { return weights[i]; });

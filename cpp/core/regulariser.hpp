@@ -30,7 +30,7 @@ class Regulariser {
   };
 
   explicit Regulariser(const RegulariserSetup<T>& setup)
-      : transform_(setup.window, setup.basis),
+      : transform_(setup.window, setup.basis, Planning::estimate),
         axis_weights_(setup.axis_weights),
         domain_(setup.domain, setup.domain + pixels()),
         area_(dot(setup.domain, setup.domain, pixels(), 1)) {
@@ -38,7 +38,8 @@ class Regulariser {
     const size_t n = transform_.columns();
     for (size_t block = 0; block < setup.blocks; ++block) {
       const auto packed = [&](const T* symbol) {
-        return transform_.pack([&](size_t j, size_t k) { return symbol[block * pixels() + j * n + k]; });
+        return transform_.pack(
+            [&](size_t j, size_t k) { return symbol[block * pixels() + j * n + k]; });
       };
       sensitivity_.push_back(packed(setup.sensitivity));
       divisor_.push_back(packed(setup.divisor));
@@ -68,7 +69,8 @@ class Regulariser {
   double add_penalties(const T* x, const Smoothing& weights, T* out, Workspace& work) const {
     double total = 0;
     for (size_t block = 0, at = 0; block < blocks(); ++block, at += pixels()) {
-      if (weights[block] != 0) total += weights[block] * add_penalty(x + at, weights[block], out + at, work);
+      if (weights[block] != 0)
+        total += weights[block] * add_penalty(x + at, weights[block], out + at, work);
     }
     return total;
   }
@@ -76,25 +78,28 @@ class Regulariser {
   // `out` may be `in`. Each block's mean, which no intensity shows, is removed. `tension` is the
   // weight of any further penalty on the phase's slope.
   void precondition(const T* in, T* out, const Smoothing& weights, double tension, Workspace& work,
- size_t threads) const {
+                    size_t threads) const {
     for (size_t block = 0; block < blocks(); ++block, in += pixels(), out += pixels()) {
       transform_.filter(in, out, work.spectrum, threads,
-                        [divisor = divisor_[block].data(), laplacian = laplacian_.data(), slope = static_cast<T>(block == 0 ? tension : 0),
- weight = static_cast<T>(weights[block])](size_t i) {
+                        [divisor = divisor_[block].data(), laplacian = laplacian_.data(),
+                         slope = static_cast<T>(block == 0 ? tension : 0),
+                         weight = static_cast<T>(weights[block])](size_t i) {
                           return 1 / (divisor[i] + (slope + weight * laplacian[i]) * laplacian[i]);
                         });
       const T mean = static_cast<T>(dot(out, domain(), pixels(), threads) / area_);
-      for_each(pixels(), threads, [=, inside = domain()](size_t i) { out[i] = (out[i] - mean) * inside[i]; });
+      for_each(pixels(), threads,
+               [=, inside = domain()](size_t i) { out[i] = (out[i] - mean) * inside[i]; });
     }
   }
 
   // How many of a block's unknowns the data decide, rather than the penalty.
   [[nodiscard]] double resolved(size_t block, double weight, size_t threads) const {
-    const double total = sum(laplacian_.size(), threads,
-                             [seen = sensitivity_[block].data(), laplacian = laplacian_.data(),
-                              scale = static_cast<T>(weight)](size_t i) {
-                               return seen[i] > 0 ? seen[i] / (seen[i] + scale * laplacian[i] * laplacian[i]) : T{0};
-                             });
+    const double total =
+        sum(laplacian_.size(), threads,
+            [seen = sensitivity_[block].data(), laplacian = laplacian_.data(),
+             scale = static_cast<T>(weight)](size_t i) {
+              return seen[i] > 0 ? seen[i] / (seen[i] + scale * laplacian[i] * laplacian[i]) : T{0};
+            });
     return area_ * total / static_cast<double>(laplacian_.size());
   }
 
@@ -106,7 +111,8 @@ class Regulariser {
     for (size_t axis = axis_weights_.size(); axis-- > 0;) {
       const size_t length = transform_.extents()[axis];
       const double turn = static_cast<double>(mode % length) / static_cast<double>(length);
-      laplacian += axis_weights_[axis] * (2 - 2 * std::cos((periodic() ? 2 : 1) * std::numbers::pi * turn));
+      laplacian +=
+          axis_weights_[axis] * (2 - 2 * std::cos((periodic() ? 2 : 1) * std::numbers::pi * turn));
       mode /= length;
     }
     return laplacian;
@@ -118,10 +124,12 @@ class Regulariser {
       for (size_t axis = 0; axis < axis_weights_.size(); ++axis) {
         const size_t span = stride;
         stride /= transform_.extents()[axis];
-        const auto pull = [=, inside = domain(), scale = static_cast<T>(weight * axis_weights_[axis])](
+        const auto pull = [=, inside = domain(),
+                           scale = static_cast<T>(weight * axis_weights_[axis])](
                               size_t near, size_t far, size_t count) {
           simd_for(0, count, [=](size_t i) {
-            out[near + i] += scale * inside[near + i] * inside[far + i] * (x[near + i] - x[far + i]);
+            out[near + i] +=
+                scale * inside[near + i] * inside[far + i] * (x[near + i] - x[far + i]);
           });
         };
         for (size_t first = 0; first < pixels(); first += span) {

@@ -7,7 +7,6 @@
 #pragma once
 
 #include <algorithm>
-#include <cstring>
 
 #include "core/complex_lines.hpp"
 #include "core/fft.hpp"
@@ -37,7 +36,7 @@ template <class T>
 class TransformBase {
  public:
   // Lines transposed together: enough to fill whole cache lines on the other side.
-  static constexpr size_t kBlock = 2 * kCacheLine / sizeof(Complex<T>);
+  static constexpr size_t kBlock = 8;
 
   [[nodiscard]] const Extents& extents() const { return extents_; }
   [[nodiscard]] size_t rows() const { return rows_; }
@@ -64,15 +63,15 @@ class TransformBase {
     Buffer<Complex<T>> column;
   };
 
-  TransformBase(const Extents& extents, size_t frequencies)
+  TransformBase(const Extents& extents, size_t frequencies, Planning planning)
       : extents_(extents),
         columns_(extents.back()),
         rows_(element_count(extents) / columns_),
         frequencies_(frequencies),
-        row_fft_({columns_}),
-        column_fft_(Extents(extents.begin(), extents.end() - 1)),
+        row_fft_({columns_}, worth(planning, extents)),
+        column_fft_(Extents(extents.begin(), extents.end() - 1), worth(planning, extents)),
         scratch_([this] {
-          return Scratch{{kBlock, columns_ + 1}, {2, columns_}, Buffer<Complex<T>>(rows_)};
+          return Scratch{{kBlock, columns_ + 1}, {1, columns_}, Buffer<Complex<T>>(rows_)};
         }) {
     scratch_.reserve();
   }
@@ -87,6 +86,61 @@ class TransformBase {
         visit(Range{first, std::min(kBlock, count - first)}, *scratch);
       }
     });
+  }
+
+  // Moves `rows` rows between lines and their place in the columns, a square of registers at a
+  // time. access(row, k, packs) reads, or writes, `group` rows at frequency k as packs.
+  template <bool to_columns, size_t group, class Access>
+  static void transpose_tiles(Complex<T>* columns, size_t stride, size_t frequencies, size_t rows,
+                              const Access& access) {
+    using Wide = WidePack<T>;
+    using One = Pack<T, 1>;
+    constexpr size_t side = Wide::kCount;
+    const auto move_square = [&](size_t row, size_t k) {
+      std::array<Wide, side> square{};
+      if constexpr (to_columns) {
+
+#pragma GCC unroll 8
+        for (size_t i = 0; i < side; i += group) access(row + i, k, &square[i]);
+        transpose<T>(square);
+
+#pragma GCC unroll 8
+        for (size_t i = 0; i < side; ++i) square[i].store(columns + (k + i) * stride + row);
+      } else {
+
+#pragma GCC unroll 8
+        for (size_t i = 0; i < side; ++i) square[i] = Wide::load(columns + (k + i) * stride + row);
+        transpose<T>(square);
+
+#pragma GCC unroll 8
+        for (size_t i = 0; i < side; i += group) access(row + i, k, &square[i]);
+      }
+    };
+    size_t k = 0;
+    for (; rows == group * kBlock && k + side <= frequencies; k += side) {
+#pragma GCC unroll 8
+      for (size_t row = 0; row < group * kBlock; row += side) move_square(row, k);
+    }
+    for (; k < frequencies; ++k) {
+      for (size_t row = 0; row < rows; row += group) {
+        std::array<One, group> numbers{};
+        Complex<T>* place = columns + k * stride + row;
+
+#pragma GCC unroll 8
+        for (size_t i = 0; i < (to_columns ? 0 : group); ++i) numbers[i] = One::load(place + i);
+        access(row, k, numbers.data());
+
+#pragma GCC unroll 8
+        for (size_t i = 0; i < (to_columns ? group : 0); ++i) numbers[i].store(place + i);
+      }
+    }
+  }
+
+  // Measuring takes about a tenth of a second for each length, and gains little on small grids.
+  static Planning worth(Planning planning, const Extents& extents) {
+    const bool pays = extents.size() == 2 && std::min(extents[0], extents[1]) >= 96 &&
+                      std::max(extents[0], extents[1]) <= 4096;
+    return pays ? planning : Planning::estimate;
   }
 
   static const Extents& checked(const Extents& extents) {
@@ -108,8 +162,8 @@ class ComplexTransform : public TransformBase<T> {
   using Base = TransformBase<T>;
 
  public:
-  explicit ComplexTransform(const Extents& extents)
-      : Base(extents, Base::checked(extents).back()) {}
+  ComplexTransform(const Extents& extents, Planning planning)
+      : Base(extents, Base::checked(extents).back(), planning) {}
 
   // Pass one over the rows that are not all zero; load(row - rows.first, line) fills a line.
   template <class Load>
@@ -119,8 +173,7 @@ class ComplexTransform : public TransformBase<T> {
         load(lines.first + line, scratch.row[0]);
         this->row_fft_.forward(scratch.row[0], scratch.block[line]);
       }
-      transpose(scratch.block[0], 1, scratch.block.stride(), spectrum[0] + rows.first + lines.first,
-                spectrum.stride(), 1, lines.count);
+      exchange<true>(spectrum, scratch.block, {rows.first + lines.first, lines.count});
     });
   }
 
@@ -146,8 +199,7 @@ class ComplexTransform : public TransformBase<T> {
   template <class Store>
   void rows_backward(Spectrum<T>& spectrum, Range rows, size_t threads, const Store& store) const {
     this->for_blocks(rows.count, threads, [&](Range lines, auto& scratch) {
-      transpose(spectrum[0] + rows.first + lines.first, spectrum.stride(), 1, scratch.block[0], 1,
-                scratch.block.stride(), lines.count);
+      exchange<false>(spectrum, scratch.block, {rows.first + lines.first, lines.count});
       for (size_t line = 0; line < lines.count; ++line) {
         this->row_fft_.backward(scratch.block[line], scratch.row[0]);
         store(lines.first + line, scratch.row[0]);
@@ -168,17 +220,19 @@ class ComplexTransform : public TransformBase<T> {
   }
 
  private:
-  void transpose(const Complex<T>* from, size_t from_k, size_t from_line, Complex<T>* to,
-                 size_t to_k, size_t to_line, size_t lines) const {
-    const auto copy = [=, columns = this->columns_](size_t count) {
-      for (size_t k = 0; k < columns; ++k) {
-        for (size_t line = 0; line < count; ++line) {
-          std::memcpy(to + k * to_k + line * to_line, from + k * from_k + line * from_line,
-                      sizeof(Complex<T>));
-        }
-      }
-    };
-    lines == Base::kBlock ? copy(Base::kBlock) : copy(lines);  // A constant count unrolls.
+  template <bool to_spectrum>
+  [[gnu::noinline]] void exchange(Spectrum<T>& spectrum, Lines<T>& block, Range rows) const {
+    vectorised([&] {
+      Base::template transpose_tiles<to_spectrum, 1>(
+          spectrum[0] + rows.first, spectrum.stride(), this->columns_, rows.count,
+          [lines = block[0], stride = block.stride()]<class P>(size_t row, size_t k, P* pack) {
+            if constexpr (to_spectrum) {
+              *pack = P::load(lines + row * stride + k);
+            } else {
+              pack->store(lines + row * stride + k);
+            }
+          });
+    });
   }
 };
 

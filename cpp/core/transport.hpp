@@ -37,8 +37,12 @@ class TransportSolver {
     std::uint8_t* lit;
   };
 
-  TransportSolver(const Lattice& lattice, Basis basis, Stop stop)
-      : lattice_(lattice), stop_(stop), modes_(lattice, basis), workspaces_([this] { return Workspace(*this); }) {
+  TransportSolver(const Lattice& lattice, Basis basis, Stop stop, bool stop_at_noise)
+      : lattice_(lattice),
+        stop_(stop),
+        stop_at_noise_(stop_at_noise),
+        modes_(lattice, basis),
+        workspaces_([this] { return Workspace(*this); }) {
     workspaces_.reserve();
   }
 
@@ -50,10 +54,12 @@ class TransportSolver {
     std::copy_n(work->stop.lit(), size(), lit);
   }
 
-  TransportReport solve(Transport method, const Planes& planes, const Images& images, size_t threads) const {
+  TransportReport solve(Transport method, const Planes& planes, const Images& images,
+                        size_t threads) const {
     const auto work = workspaces_.lease();
     combine(planes, images, *work, threads);
-    images.given_stop != nullptr ? work->stop.set(images.given_stop) : work->stop.find(images.intensity, threads);
+    images.given_stop != nullptr ? work->stop.set(images.given_stop)
+                                 : work->stop.find(images.intensity, threads);
     std::copy_n(work->stop.lit(), size(), images.lit);
 
     T* source = work->source.data();
@@ -63,7 +69,8 @@ class TransportSolver {
     const double area = lit_sum([](size_t /*i*/) { return T{1}; });
     work->level = lit_sum([in = images.intensity](size_t i) { return in[i]; }) / area;
     require_light(work->level);
-    for_each(size(), threads, [=, gain = static_cast<T>(1 / work->level)](size_t i) { source[i] *= gain; });
+    for_each(size(), threads,
+             [=, gain = static_cast<T>(1 / work->level)](size_t i) { source[i] *= gain; });
     TransportReport report;
     report.noise = work->sample.noise(lattice_, source, images.lit);
     report.contrast = std::sqrt(lit_sum([=](size_t i) { return source[i] * source[i]; }) / area);
@@ -73,7 +80,7 @@ class TransportSolver {
     } else if (method == Transport::paganin) {
       paganin(planes, images, *work, threads);
     } else {
-      static_cast<Report&>(report) = transport(method, images, *work, threads);
+      static_cast<Report&>(report) = transport(method, images, *work, report.noise, threads);
     }
     return report;
   }
@@ -87,11 +94,15 @@ class TransportSolver {
     work->stop.extend_outwards(phase);
     const Rings rings = modes_.analyse(phase, work->spectrum, work->line.data(), threads);
     double used = cutoff ? *cutoff : noise_cutoff(rings, noise);
-    const auto lowest = std::find_if(rings.begin(), rings.end(), [](const Ring& r) { return r.count > 0; });
-    if (!cutoff && (lowest == rings.end() || used < 0.01 * lowest->eigenvalue / lowest->count)) used = 0;
+    const auto lowest =
+        std::find_if(rings.begin(), rings.end(), [](const Ring& r) { return r.count > 0; });
+    if (!cutoff && (lowest == rings.end() || used < 0.01 * lowest->eigenvalue / lowest->count))
+      used = 0;
     if (used > 0) {
       modes_.filter(phase, phase, work->spectrum, threads,
-                    [inverse = static_cast<T>(1 / used)](T e) { return 1 - 1 / (1 + e * e * inverse * inverse); });
+                    [inverse = static_cast<T>(1 / used)](T e) {
+                      return 1 - 1 / (1 + e * e * inverse * inverse);
+                    });
     }
     work->stop.clear_dark(phase, threads);
     if (!pinned()) {
@@ -127,40 +138,59 @@ class TransportSolver {
 
   void combine(const Planes& planes, const Images& images, Workspace& work, size_t threads) const {
     const size_t count = planes.focus.size();
-    require(count > 0 && planes.slope.size() == count && planes.chirp.size() == count, "malformed planes");
+    require(count > 0 && planes.slope.size() == count && planes.chirp.size() == count,
+            "malformed planes");
     work.gains.resize(count);
     double mean = 0;
     for (size_t j = 0; j < count; ++j) {
-      work.gains[j] = sum(size(), threads, [plane = images.stack + j * size()](size_t i) { return plane[i]; });
+      work.gains[j] =
+          sum(size(), threads, [plane = images.stack + j * size()](size_t i) { return plane[i]; });
       require_light(work.gains[j]);
       mean += work.gains[j] / static_cast<double>(count);
     }
     for (double& gain : work.gains) gain = planes.match_flux ? mean / gain : 1;
+    const bool interpolates = *std::min_element(planes.focus.begin(), planes.focus.end()) < 0;
     for_parts(size(), 1, threads, [&](size_t begin, size_t end) {
       std::fill(images.intensity + begin, images.intensity + end, T{0});
       std::fill(&work.source[begin], work.source.data() + end, T{0});
       for (size_t j = 0; j < count; ++j) {
-        simd_for(begin, end, [plane = images.stack + j * size(), in_focus = images.intensity, source = work.source.data(),
-                              a = static_cast<T>(work.gains[j] * planes.focus[j]),
-                              b = static_cast<T>(work.gains[j] * planes.slope[j])](size_t i) {
-          in_focus[i] += a * plane[i];
-          source[i] += b * plane[i];
-        });
+        simd_for(begin, end,
+                 [plane = images.stack + j * size(), in_focus = images.intensity,
+                  source = work.source.data(), a = static_cast<T>(work.gains[j] * planes.focus[j]),
+                  b = static_cast<T>(work.gains[j] * planes.slope[j])](size_t i) {
+                   in_focus[i] += a * plane[i];
+                   source[i] += b * plane[i];
+                 });
       }
+      if (interpolates) bound_below(images, count, begin, end);
     });
   }
 
-  Report transport(Transport method, const Images& images, Workspace& work, size_t threads) const {
+  // A polynomial through caustics can dip to zero in focus, where dividing by it makes spikes.
+  void bound_below(const Images& images, size_t count, size_t begin, size_t end) const {
+    for (size_t i = begin; i < end; ++i) {
+      T least = images.stack[i];
+      for (size_t j = 1; j < count; ++j) least = std::min(least, images.stack[j * size() + i]);
+      images.intensity[i] = std::max(images.intensity[i], least / 2);
+    }
+  }
+
+  Report transport(Transport method, const Images& images, Workspace& work, double noise,
+                   size_t threads) const {
     T* source = work.source.data();
     T* conductance = work.conductance.data();
     const auto conduct = [&](const auto& value) {
-      for_each(size(), threads, [=, lit = images.lit, in = images.intensity, gain = static_cast<T>(1 / work.level)](size_t i) {
-        conductance[i] = static_cast<T>(lit[i]) * value(std::max(gain * in[i], T{1} / 1000));
-      });
+      for_each(size(), threads,
+               [=, lit = images.lit, in = images.intensity,
+                gain = static_cast<T>(1 / work.level)](size_t i) {
+                 conductance[i] =
+                     static_cast<T>(lit[i]) * value(std::max(gain * in[i], T{1} / 1000));
+               });
     };
     const bool spectral = !pinned() && !work.stop.covers_anything();
     const auto poisson = [&] {
-      modes_.filter(source, images.phase, work.spectrum, threads, [](T e) { return e > 0 ? 1 / e : T{0}; });
+      modes_.filter(source, images.phase, work.spectrum, threads,
+                    [](T e) { return e > 0 ? 1 / e : T{0}; });
       return Report{};
     };
     if (method == Transport::uniform && spectral) return poisson();
@@ -174,7 +204,8 @@ class TransportSolver {
     if (!pinned()) solver.regions().balance(source, conductance);
     const auto iterate = [&](const T* rim_values) {
       solver.set_intensity(conductance, threads);
-      return solver.solve(source, rim_values, images.phase, stop_, threads);
+      return solver.solve(source, rim_values, images.phase, stop_, threads,
+                          stop_at_noise_ ? noise : 0);
     };
     if (method == Transport::exact) return iterate(images.rim_values);
 
@@ -194,18 +225,21 @@ class TransportSolver {
             first.converged && second.converged};
   }
 
-  void fit_contrast(const Planes& planes, const Images& images, Workspace& work, size_t threads) const {
+  void fit_contrast(const Planes& planes, const Images& images, Workspace& work,
+                    size_t threads) const {
     T* contrast = work.source.data();
     double noise = 0;
     double variance = std::numeric_limits<double>::min();
     work.contrast_transfer.clear();
     for (size_t j = 0; j < planes.chirp.size(); ++j) {
       check_interrupt();
-      variance += sum(size(), threads, [=, lit = images.lit, plane = images.stack + j * size(),
-                                        gain = static_cast<T>(work.gains[j] / work.level)](size_t i) {
-        contrast[i] = static_cast<T>(lit[i]) * (gain * plane[i] - 1);
-        return contrast[i] * contrast[i];
-      }) / static_cast<double>(size());
+      variance += sum(size(), threads,
+                      [=, lit = images.lit, plane = images.stack + j * size(),
+                       gain = static_cast<T>(work.gains[j] / work.level)](size_t i) {
+                        contrast[i] = static_cast<T>(lit[i]) * (gain * plane[i] - 1);
+                        return contrast[i] * contrast[i];
+                      }) /
+                  static_cast<double>(size());
       noise += std::pow(work.sample.noise(lattice_, contrast, images.lit), 2);
       work.contrast_transfer.add_plane(contrast, planes.chirp[j], work.spectrum, threads);
     }
@@ -213,9 +247,10 @@ class TransportSolver {
     const double mean_variance = variance / static_cast<double>(planes.chirp.size());
     const double ridge = std::clamp(noise / variance + mean_variance, 1e-6, 1.0);
     work.contrast_transfer.solve(ridge, planes.tie, images.phase, contrast, work.spectrum, threads);
-    for_each(size(), threads, [=, out = images.intensity, level = static_cast<T>(work.level)](size_t i) {
-      out[i] = level * std::exp(2 * contrast[i]);
-    });
+    for_each(size(), threads,
+             [=, out = images.intensity, level = static_cast<T>(work.level)](size_t i) {
+               out[i] = level * std::exp(2 * contrast[i]);
+             });
   }
 
   // For one material the transport equation is linear in the in-focus intensity exp(2 tie p).
@@ -228,18 +263,21 @@ class TransportSolver {
     for (size_t j = 0; j < planes.chirp.size(); ++j) {
       std::copy_n(images.stack + j * size(), size(), filtered);
       work.stop.extend_outwards(filtered);
-      modes_.filter(filtered, filtered, work.spectrum, threads,
-                    [blur = static_cast<T>(planes.chirp[j] / tie)](T e) { return 1 / (1 + blur * e); });
+      modes_.filter(
+          filtered, filtered, work.spectrum, threads,
+          [blur = static_cast<T>(planes.chirp[j] / tie)](T e) { return 1 / (1 + blur * e); });
       add_scaled(images.intensity, work.gains[j] / count, filtered, size(), threads);
     }
-    for_each(size(), threads, [=, in = images.intensity, out = images.phase, gain = static_cast<T>(1 / work.level),
-                               scale = static_cast<T>(0.5 / tie)](size_t i) {
-      out[i] = scale * std::log(std::max(gain * in[i], T{1} / 1000000));
-    });
+    for_each(size(), threads,
+             [=, in = images.intensity, out = images.phase, gain = static_cast<T>(1 / work.level),
+              scale = static_cast<T>(0.5 / tie)](size_t i) {
+               out[i] = scale * std::log(std::max(gain * in[i], T{1} / 1000000));
+             });
   }
 
   Lattice lattice_;
   Stop stop_;
+  bool stop_at_noise_;
   ImageModes<T> modes_;
   WorkspacePool<Workspace> workspaces_;
 };

@@ -1,8 +1,8 @@
 // Least-squares unwrapping: removes 2 pi jumps, and with them the vortices that trap a fit.
 #pragma once
 
-#include "core/complex_lines.hpp"
 #include "core/diffusion_solver.hpp"
+#include "core/polar.hpp"
 
 namespace diffphase {
 
@@ -21,7 +21,8 @@ class Unwrapper {
   bool unwrap(T* phase, size_t threads) {
     const auto excess = [=](size_t from, size_t to) {
       constexpr double turn = 2 * std::numbers::pi;
-      return static_cast<T>(turn * round_to_integer(static_cast<double>(phase[to] - phase[from]) / turn));
+      return static_cast<T>(turn *
+                            round_to_integer(static_cast<double>(phase[to] - phase[from]) / turn));
     };
     const size_t size = source_.size();
     solver_.diffusion().divergence(excess, excess, source_.data(), nullptr, threads);

@@ -19,6 +19,7 @@ class Multiplier:
 
 def real_multiplier(real: Array, imaginary: Array | None, basis: Basis) -> Multiplier: ...
 def complex_multiplier(symbol: Array) -> Multiplier: ...
+
 @type_check_only
 class FourierFilter:
     def reconstruct(
@@ -141,7 +142,15 @@ class TransportReport:
     contrast: float
 
 class TransportSolver64:
-    def __init__(self, lattice: Lattice, basis: Basis, iterations: int, tolerance: float, /) -> None: ...
+    def __init__(
+        self,
+        lattice: Lattice,
+        basis: Basis,
+        iterations: int,
+        tolerance: float,
+        stop_at_noise: bool,
+        /,
+    ) -> None: ...
     def find_stop(self, image: Array, lit: Array, threads: int) -> None: ...
     def solve(
         self,

@@ -39,7 +39,9 @@ class Modes:
     @cached_property
     def _laplacian(self) -> Array:
         turns = mode_frequencies(Grid(self.window.shape), self.boundary)
-        terms = (w * 4 * np.sin(np.pi * t) ** 2 for w, t in zip(self._axis_weights, turns, strict=True))
+        terms = (
+            w * 4 * np.sin(np.pi * t) ** 2 for w, t in zip(self._axis_weights, turns, strict=True)
+        )
         return np.asarray(sum(terms))
 
     @cached_property
@@ -95,10 +97,20 @@ class Modes:
             ]
         arrays = (reference, weights, domain, self.sensitivity, self._divisor)
         reference, weights, domain, sensitivity, divisor = (native(a, dtype) for a in arrays)
-        settings = _core.FitSettings(loss, iterations, tolerance, first, ceiling, restarts, flatness)
+        settings = _core.FitSettings(
+            loss, iterations, tolerance, first, ceiling, restarts, flatness
+        )
         basis = BASES[self.boundary]
         return _core.model_fit(
-            model, reference, weights, domain, sensitivity, divisor, basis, self._axis_weights, settings
+            model,
+            reference,
+            weights,
+            domain,
+            sensitivity,
+            divisor,
+            basis,
+            self._axis_weights,
+            settings,
         )
 
 
@@ -131,4 +143,4 @@ def probe_sensitivity(
 
 def default_tolerance(dtype: np.dtype[Any]) -> float:
     """Return the relative accuracy at which an iteration on exact data stops."""
-    return 1e-5 if dtype == np.float64 else 1e-4
+    return 3e-5 if dtype == np.float64 else 1e-4

@@ -46,13 +46,19 @@ class Grid:
         """
         shift = 0.5 * APEXES.index(one_of(apex, APEXES, "apex"))
         return open_mesh(
-            [np.fft.fftfreq(n, d) + shift / (n * d) for n, d in zip(self.shape, self.spacing, strict=True)]
+            [
+                np.fft.fftfreq(n, d) + shift / (n * d)
+                for n, d in zip(self.shape, self.spacing, strict=True)
+            ]
         )
 
     def coordinates(self) -> tuple[Array, ...]:
         """Return the positions along each axis, shaped to broadcast, with 0 at the centre."""
         return open_mesh(
-            [(np.arange(n) - (n - 1) / 2) * d for n, d in zip(self.shape, self.spacing, strict=True)]
+            [
+                (np.arange(n) - (n - 1) / 2) * d
+                for n, d in zip(self.shape, self.spacing, strict=True)
+            ]
         )
 
 

@@ -29,10 +29,13 @@ class ClosedForm:
         if sensor.stop is not None:
             passes &= sum(axis**2 for axis in sensor.grid.frequencies()) <= sensor.stop**2
         if not passes.flat[0]:
-            raise ValueError("the mask blocks xi = 0, so frames do not depend linearly on the phase")
+            raise ValueError(
+                "the mask blocks xi = 0, so frames do not depend linearly on the phase"
+            )
         relief = np.where(passes, psi, psi.flat[0]) - psi.flat[0]
         response = relief if method == "filter" else phase_response(transmission(psi) * passes)
 
+        response.flat[0] = 0  # exactly, since the core filters I and not I - n
         power = np.abs(response) ** 2
         gain = np.divide(np.conj(response), 2 * (power + alpha), out=0 * response, where=power > 0)
         even_part = np.abs(response + np.conj(mirrored(response))) / 2

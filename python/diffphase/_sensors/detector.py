@@ -33,7 +33,9 @@ class Detector(Planned):
             if crop is None
             else tuple((whole(a, "crop", least=0), whole(b, "crop")) for a, b in crop)
         )
-        self.bad_pixels = None if bad_pixels is None else finite_array(bad_pixels, "bad_pixels") != 0
+        self.bad_pixels = (
+            None if bad_pixels is None else finite_array(bad_pixels, "bad_pixels") != 0
+        )
         self._arguments = dict(vars(self))
 
 
@@ -62,7 +64,9 @@ def covered_pixels(detector: Detector | None, grid: Grid) -> tuple[slice, ...]:
     return tuple(slice(*bounds) for bounds in crop)
 
 
-def add_noise(frames: Array, photons_per_unit: float | None, read_noise: float, seed: int | None) -> None:
+def add_noise(
+    frames: Array, photons_per_unit: float | None, read_noise: float, seed: int | None
+) -> None:
     """Turn ideal frames into counts in place: Poisson photons, then Gaussian read noise."""
     generator = np.random.default_rng(seed)
     if photons_per_unit is not None:

@@ -20,7 +20,9 @@ class Weighted(NamedTuple):
 
 
 def _weighted(values: Array, weights: ArrayLike | None, name: str) -> Weighted:
-    shares = np.ones(len(values)) if weights is None else finite_array(weights, name, (len(values),))
+    shares = (
+        np.ones(len(values)) if weights is None else finite_array(weights, name, (len(values),))
+    )
     if (shares < 0).any() or not shares.any():
         raise ValueError(f"{name} must be zero or positive, and not all zero")
     return Weighted(values, shares / shares.sum())
@@ -32,7 +34,9 @@ def modulation_path(
     """Return the focal spot's (y, x) positions, in units of xi."""
     if isinstance(modulation, np.ndarray):
         if modulation.ndim != 2 or modulation.shape[1] != 2 or not len(modulation):
-            raise ValueError("modulation must be a radius, or a path of shape (points, 2) as (y, x)")
+            raise ValueError(
+                "modulation must be a radius, or a path of shape (points, 2) as (y, x)"
+            )
         if points not in (None, len(modulation)):
             raise ValueError("modulation_points applies to a circle; a path brings its own points")
         path = modulation

@@ -52,7 +52,9 @@ def sample_masks(
     masks = np.empty((len(ratios), *grid.shape), complex)
     for mask, ratio in zip(masks, ratios, strict=True):
         xi = tuple(axis / ratio for axis in grid.frequencies(apex))
-        mask[...] = transmission(shape(xi), ratio) if dot is None else _dot_mask(grid, shape, dot, ratio)
+        mask[...] = (
+            transmission(shape(xi), ratio) if dot is None else _dot_mask(grid, shape, dot, ratio)
+        )
         if stop is not None:
             mask *= sum(axis**2 for axis in xi) <= stop**2
     return Masks(masks, apex)
@@ -82,5 +84,7 @@ def _dot_mask(grid: Grid, shape: Shape, half_widths: list[float], ratio: float) 
     for width, n, spacing in zip(half_widths, grid.shape, grid.spacing, strict=True):
         cycles = width * ratio * spacing
         distances = np.fft.fftfreq(n, 1 / n)
-        sums.append(np.exp(2j * np.pi * np.outer(distances, cycles * unit)) * 2 * cycles / unit.size)
+        sums.append(
+            np.exp(2j * np.pi * np.outer(distances, cycles * unit)) * 2 * cycles / unit.size
+        )
     return np.asarray(surround + np.fft.fft2(sums[0] @ (fine - surround) @ sums[1].T))

@@ -37,7 +37,9 @@ class ModelBased:
         reference = sensor._unknowns(np.zeros(sensor.grid.shape))
         flat = np.empty(sensor.frame_shape, dtype)
         linearisation = sensor._model.linearise(reference, flat, threads)
-        good = np.ones_like(flat) if sensor._bad_pixels is None else native(~sensor._bad_pixels, dtype)
+        good = (
+            np.ones_like(flat) if sensor._bad_pixels is None else native(~sensor._bad_pixels, dtype)
+        )
         if (good * flat).sum() <= 1e-20 * sensor._area:
             raise ValueError("no light reaches the detector; check the mask, stop and crop")
         level = float((flat**2).sum() / flat.sum())
@@ -77,6 +79,8 @@ class ModelBased:
             tolerance=0 if fixed_steps else tolerance or default_tolerance(dtype),
             regularization=regularization,
             first_cycles=8 if linear else 1.5,
+            # With no spare pixels to show the noise, a high weight would pass the signal off as that.
+            smoothing_limit=0.02 * modes.smoothing(1)[0] if periodic else np.inf,
             restart=not linear and sensor.grid.ndim <= 2,
         )
         self.fixed_steps = fixed_steps
@@ -89,7 +93,9 @@ class ModelBased:
 def _nearest_lit(support: Array) -> tuple[Array, ...]:
     from scipy import ndimage
 
-    return tuple(ndimage.distance_transform_edt(~support, return_distances=False, return_indices=True))
+    return tuple(
+        ndimage.distance_transform_edt(~support, return_distances=False, return_indices=True)
+    )
 
 
 def _averaged(seen: Array) -> Array:

@@ -19,7 +19,7 @@ from .model_based import ModelBased
 from .sensor import Sensor
 
 METHODS = ("auto", "filter", "transfer", "linear", "nonlinear")
-_LINEAR_RANGE = 0.3  # rad rms
+_LINEAR_RANGE, _UNIQUE_RANGE = 0.3, 0.6  # rad rms
 
 
 class Reconstructor(Planned):
@@ -82,7 +82,9 @@ class Reconstructor(Planned):
                 raise ValueError("a dask array is mapped lazily; leave out `out` and `start`")
             sensor = self.sensor
             batch_shape(cast(Array, frame), sensor.frame_shape, "frame")
-            return cast(Array, map_lazily(self, frame, sensor.grid.ndim, sensor.grid.shape, sensor.dtype))
+            return cast(
+                Array, map_lazily(self, frame, sensor.grid.ndim, sensor.grid.shape, sensor.dtype)
+            )
         frames = numeric(frame, "frame")
         if isinstance(self._plan, ClosedForm):
             return self._filter(self._plan, frames, out)[0]
@@ -114,6 +116,11 @@ class Reconstructor(Planned):
                 f"method={self.method!r} is outside its range: it needs a small phase, and this "
                 f"one is at least {rms:.2g} rad rms; use method='nonlinear'"
             )
+        if self.method == "nonlinear" and sensor.aperture is None and rms > _UNIQUE_RANGE:
+            doubts.append(
+                f"without an aperture a frame has no spare pixels, and at {rms:.2g} rad rms "
+                "other phases may fit it as well"
+            )
         return Result(
             phase=phase,
             converged=all(map(self._succeeded, reports)),
@@ -127,7 +134,9 @@ class Reconstructor(Planned):
             wavelength=sensor.wavelength,
         )
 
-    def _filter(self, plan: ClosedForm, frames: Array, out: Array | None) -> tuple[Array, list[float]]:
+    def _filter(
+        self, plan: ClosedForm, frames: Array, out: Array | None
+    ) -> tuple[Array, list[float]]:
         dtype = self.sensor.dtype
         batch_shape(frames, self.sensor.frame_shape, "frame")
         phase = target(out, frames.shape, dtype, frames)
@@ -137,7 +146,12 @@ class Reconstructor(Planned):
         return deliver(phase, out), fluxes
 
     def _fit(
-        self, plan: ModelBased, frames: Array, out: Array | None, start: ArrayLike | None, difference: bool
+        self,
+        plan: ModelBased,
+        frames: Array,
+        out: Array | None,
+        start: ArrayLike | None,
+        difference: bool,
     ) -> tuple[Array, list[_core.FitReport]]:
         sensor = self.sensor
         batch = batch_shape(frames, sensor.frame_shape, "frame")
@@ -149,7 +163,13 @@ class Reconstructor(Planned):
                 raise ValueError(f"start has shape {guess.shape}; give one phase, or one a frame")
             unknowns[...] = plan.spread(guess[..., *sensor._window])
         reports = plan.core.solve(
-            native(frames, sensor.dtype), None, unknowns, start is not None, self._flux, difference, self._threads
+            native(frames, sensor.dtype),
+            None,
+            unknowns,
+            start is not None,
+            self._flux,
+            difference,
+            self._threads,
         )
         phase.fill(0)
         np.copyto(phase[..., *sensor._window], unknowns, where=sensor._support)
@@ -167,7 +187,9 @@ class Reconstructor(Planned):
         return report.converged and not self._is_stuck(report)
 
     def _is_stuck(self, report: _core.FitReport) -> bool:
-        return self.method == "nonlinear" and report.unexplained > (0.005 if report.ambiguous else 0.1)
+        return self.method == "nonlinear" and report.unexplained > (
+            0.005 if report.ambiguous else 0.1
+        )
 
     def _fit_doubts(self, reports: list[_core.FitReport], difference: bool) -> Iterator[str]:
         if difference and self._difference is None:
@@ -194,4 +216,6 @@ class Reconstructor(Planned):
         scale = 1e-3 / max(float(np.abs(phase).max(initial=0)), 1e-3) if difference else 1
         misfit = signal - (sensor.measure(scale * phase) - flat) / scale
         rounding = (1e3 * np.finfo(sensor.dtype).eps) ** 2 * (flat**2).sum()
-        return float(np.sqrt(((misfit**2).sum(axes) / ((signal**2).sum(axes) + rounding)).max(initial=0)))
+        return float(
+            np.sqrt(((misfit**2).sum(axes) / ((signal**2).sum(axes) + rounding)).max(initial=0))
+        )

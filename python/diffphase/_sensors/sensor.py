@@ -8,7 +8,16 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _core
-from .._arrays import Array, batch_shape, complex_dtype, deliver, finite_array, native, numeric, target
+from .._arrays import (
+    Array,
+    batch_shape,
+    complex_dtype,
+    deliver,
+    finite_array,
+    native,
+    numeric,
+    target,
+)
 from .._checks import one_of, positive, real_dtype, thread_count, whole
 from .._grid import APEXES, Grid, checked_grid, fast_length
 from .._planned import Planned
@@ -140,7 +149,9 @@ class Sensor(Planned):
         self._support = amplitude > 0
         self._area = float(np.sum(amplitude**2))
         diameter = np.ptp(np.nonzero(self._support)[-1]).item() * grid.spacing[-1]
-        path = modulation_path(self.modulation, self.modulation_points, self.modulation_weights, diameter)
+        path = modulation_path(
+            self.modulation, self.modulation_points, self.modulation_weights, diameter
+        )
         self._require_supported(masks.apex, path.values)
 
         # In cycles a pixel. Sampling the spectrum half a step higher is a tilt of the field.

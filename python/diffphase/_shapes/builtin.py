@@ -74,7 +74,9 @@ def riesz(xi: Frequencies, *, c: float = 1.0) -> Array:
 
 def zernike(xi: Frequencies, *, c: float = 1.0, radius: float = 0.53) -> Array:
     """Zernike's phase dot, c where |xi| <= radius."""
-    return np.where(np.sqrt(_sum_of_powers(xi, 2)) <= positive(radius, "radius", or_zero=True), c, 0.0)
+    return np.where(
+        np.sqrt(_sum_of_powers(xi, 2)) <= positive(radius, "radius", or_zero=True), c, 0.0
+    )
 
 
 def four_quadrant(xi: Frequencies, *, c: float = 1.0) -> Array:

@@ -121,7 +121,9 @@ def transmission(psi: Array, phase_scale: float = 1.0) -> Array:
     with np.errstate(over="ignore", invalid="ignore"):
         mask: Array = np.exp(-psi.imag) * np.exp(1j * phase_scale * psi.real)
     if not np.isfinite(mask).all():
-        raise ValueError("the mask's gain overflows; an absorbing Psi has a positive imaginary part")
+        raise ValueError(
+            "the mask's gain overflows; an absorbing Psi has a positive imaginary part"
+        )
     return mask
 
 

@@ -8,7 +8,9 @@ _PLANCK_TIMES_LIGHT = 1.239841984e-6  # eV m
 _ELECTRON_REST_ENERGY = 510998.95  # eV
 
 
-def vacuum_wavelength(wavelength: float | None, energy: float | None, voltage: float | None) -> float:
+def vacuum_wavelength(
+    wavelength: float | None, energy: float | None, voltage: float | None
+) -> float:
     """Return metres from one of: metres, a photon's eV, an electron's accelerating volts."""
     if [wavelength, energy, voltage].count(None) != 2:
         raise ValueError(

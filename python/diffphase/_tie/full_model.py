@@ -31,18 +31,25 @@ class FullModel:
         tolerance: float,
     ) -> None:
         """`frame.spacing` is in pixel widths."""
-        margins = [min(4 * defocus.reach / d + 24, n) for n, d in zip(frame.shape, frame.spacing, strict=True)]
+        margins = [
+            min(4 * defocus.reach / d + 24, n)
+            for n, d in zip(frame.shape, frame.spacing, strict=True)
+        ]
         padded = [fast_length(n + int(m)) for n, m in zip(frame.shape, margins, strict=True)]
         grid = frame if periodic else Grid(padded, frame.spacing)
         planes = len(defocus.chirps)
-        require_memory((12 * planes + 56) * dtype.itemsize * grid.size, "method='nonlinear' on this stack")
+        require_memory(
+            (12 * planes + 56) * dtype.itemsize * grid.size, "method='nonlinear' on this stack"
+        )
         self._frame, self._grid, self._dtype = frame, grid, dtype
         self._blocks = 1 if pure_phase else 2
 
         masks = np.empty((planes, *grid.shape), complex_dtype(dtype))
         sines = np.zeros(grid.shape)
         for mask, chirp in zip(masks, defocus.chirps, strict=True):
-            down, across = (np.exp(-1j * chirp * (2 * np.pi * xi) ** 2) for xi in grid.frequencies())
+            down, across = (
+                np.exp(-1j * chirp * (2 * np.pi * xi) ** 2) for xi in grid.frequencies()
+            )
             mask[...] = down * across
             sines += mask.imag**2
         ones = np.ones(grid.shape, dtype)
@@ -74,7 +81,11 @@ class FullModel:
         )
 
     def solve(
-        self, images: Array, unreliable: Array | None, guesses: list[tuple[Array, Array]], threads: int
+        self,
+        images: Array,
+        unreliable: Array | None,
+        guesses: list[tuple[Array, Array]],
+        threads: int,
     ) -> tuple[Array, Array, _core.FitReport]:
         """Refine the best of some (phase, intensity) guesses. Returns the same two, and a report."""
         starts = [self._unknowns(*guess) for guess in guesses]
@@ -84,7 +95,11 @@ class FullModel:
         rows, columns = self._frame.shape
         phase, *log_amplitude = unknowns[:, :rows, :columns]
         intensity = np.exp(2 * log_amplitude[0]) if log_amplitude else np.ones_like(phase)
-        return native(phase, self._dtype), intensity * float(images.mean() / intensity.mean()), report
+        return (
+            native(phase, self._dtype),
+            intensity * float(images.mean() / intensity.mean()),
+            report,
+        )
 
     def _unknowns(self, phase: Array, intensity: Array) -> Array:
         log_amplitude = np.log(np.maximum(intensity / intensity.mean(), _DIMMEST_START)) / 2

@@ -56,7 +56,7 @@ class Settings:
             ),
             f"diffraction would reach {defocus.reach:.2g} pixels, which cannot be meant; z, "
             "pixel_size and wavelength are all in metres": (
-                not 1e-3 < defocus.reach < 30 * max(self.frame.shape)
+                not 1e-3 < defocus.reach < max(200, 4 * max(self.frame.shape))
             ),
         }
         for message, applies in conflicts.items():

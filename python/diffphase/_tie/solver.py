@@ -95,7 +95,13 @@ class TieSolver(Planned):
         if len(self.shape) != 2:
             raise ValueError(f"shape must be (ny, nx), not {self.shape}")
         self._prepare = Preparation(
-            self.shape, dark=dark, flat=flat, crop=crop, register=register, saturation=saturation, hot_pixels=hot_pixels
+            self.shape,
+            dark=dark,
+            flat=flat,
+            crop=crop,
+            register=register,
+            saturation=saturation,
+            hot_pixels=hot_pixels,
         )
         self.output_shape: tuple[int, ...] = self._prepare.output_shape
         if min(self.output_shape) < _SMALLEST_SIDE:
@@ -113,16 +119,24 @@ class TieSolver(Planned):
         if not _is_auto(regularization, "regularization"):
             period = positive(regularization or 0, "regularization", or_zero=True) / self._pixel
             if 0 < period < 2:
-                raise ValueError("regularization is the longest period to keep, in metres; this is under 2 pixels")
+                raise ValueError(
+                    "regularization is the longest period to keep, in metres; this is under 2 pixels"
+                )
             cutoff = (2 * np.pi / period) ** 2 if period else 0.0
         settings = Settings(
             frame=Grid(self.output_shape, (height / self._pixel, 1.0)),
             method=method,
             boundary=one_of(boundary, BASES, "boundary"),
-            rim_values=None if boundary_values is None else self._image(boundary_values, "boundary_values", self.dtype),
+            rim_values=None
+            if boundary_values is None
+            else self._image(boundary_values, "boundary_values", self.dtype),
             stop=self._stop(field_stop),
             cutoff=cutoff,
-            tie=0.0 if pure_phase else None if delta_beta is None else 1 / positive(delta_beta, "delta_beta"),
+            tie=0.0
+            if pure_phase
+            else None
+            if delta_beta is None
+            else 1 / positive(delta_beta, "delta_beta"),
             match_flux=boundary != "dirichlet" if match_flux is None else match_flux,
             dtype=self.dtype,
             iterations=None if iterations is None else whole(iterations, "iterations"),
@@ -143,7 +157,9 @@ class TieSolver(Planned):
         stacks = self._stacks(numeric(images, "images"))
         phases = target(out, stacks.shape[:-3] + self.output_shape, self.dtype, stacks)
         doubts: list[str] = []
-        for index, result in solve_each(self._solve_stack, stacks, self._threads, self._may_be_slow):
+        for index, result in solve_each(
+            self._solve_stack, stacks, self._threads, self._may_be_slow
+        ):
             phases[index] = result.phase
             doubts += result.warnings
         announce(doubts)
@@ -152,7 +168,10 @@ class TieSolver(Planned):
     def solve(self, images: ArrayLike) -> Result:
         """Return the phase with the method used, the lit area, and any doubts about it."""
         stacks = self._stacks(numeric(images, "images"))
-        results = [result for _, result in solve_each(self._solve_stack, stacks, self._threads, self._may_be_slow)]
+        results = [
+            result
+            for _, result in solve_each(self._solve_stack, stacks, self._threads, self._may_be_slow)
+        ]
         result = merged(results, stacks.shape[:-3])
         return replace(result, warnings=announce(result.warnings))
 
@@ -196,12 +215,18 @@ class TieSolver(Planned):
             image = image[np.newaxis][self._prepare._window][0]
         if image.shape not in ((), self.output_shape):
             raise ValueError(f"{name} has shape {image.shape}, but the images have {self.shape}")
-        return np.array(np.broadcast_to(image if dtype.kind == "f" else image != 0, self.output_shape), dtype, order="C")
+        return np.array(
+            np.broadcast_to(image if dtype.kind == "f" else image != 0, self.output_shape),
+            dtype,
+            order="C",
+        )
 
     def _stop(self, field_stop: str | ArrayLike | None) -> Array | None:
         if _is_auto(field_stop, "field_stop"):
             return None
-        lit = self._image(True if field_stop is None else field_stop, "field_stop", np.dtype(np.uint8))
+        lit = self._image(
+            True if field_stop is None else field_stop, "field_stop", np.dtype(np.uint8)
+        )
         if not lit.any():
             raise ValueError("field_stop lets no light through; it is True where there is light")
         return lit

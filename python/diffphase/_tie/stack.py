@@ -18,7 +18,7 @@ from .geometry import Defocus
 from .settings import DERIVATIVE_METHODS, Settings
 
 _DEFAULT_ITERATIONS = 500
-_FIT_TOLERANCE = 1e-3
+_FIT_TOLERANCE = 1e-4
 _LARGE_STOP = 0.02  # of the frame
 _WEAK_CONTRAST = 0.25  # rms
 _TOLERABLE_BLUR = 0.03  # of the phase, lost by a derivative
@@ -42,16 +42,28 @@ class StackSolver:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         frame, dtype = settings.frame, settings.dtype
-        require_memory((60 + 16 * dtype.itemsize) * frame.size, f"a solver for {frame.shape} pixels")
+        require_memory(
+            (60 + 16 * dtype.itemsize) * frame.size, f"a solver for {frame.shape} pixels"
+        )
         self._iterations = settings.iterations or _DEFAULT_ITERATIONS
         tolerance = settings.tolerance or default_tolerance(dtype)
         periodic = settings.boundary == "periodic"
-        lattice = _core.Lattice(frame.shape[0], frame.shape[1], periodic, frame.spacing[0] ** -2, 1.0)
+        lattice = _core.Lattice(
+            frame.shape[0], frame.shape[1], periodic, frame.spacing[0] ** -2, 1.0
+        )
         kind = _core.TransportSolver64 if dtype == np.float64 else _core.TransportSolver32
-        self._core = kind(lattice, BASES[settings.boundary], self._iterations, tolerance)
+        self._core = kind(
+            lattice,
+            BASES[settings.boundary],
+            self._iterations,
+            tolerance,
+            settings.tolerance is None,
+        )
         self._last_model: tuple[bytes, FullModel] | None = None
 
-    def solve(self, images: Array, unreliable: Array | None, defocus: Defocus, threads: int) -> Result:
+    def solve(
+        self, images: Array, unreliable: Array | None, defocus: Defocus, threads: int
+    ) -> Result:
         """Return the stack's phase; its doubts are listed but not yet announced."""
         stop = self._stop(images, defocus, threads)
         method = self._choose(defocus, stop)
@@ -66,7 +78,9 @@ class StackSolver:
                     "distorts the phase; use closer planes, or method='nonlinear'"
                 )
         else:
-            solution = self._run("ctf" if method == "nonlinear" else method, images, defocus, stop, threads)
+            solution = self._run(
+                "ctf" if method == "nonlinear" else method, images, defocus, stop, threads
+            )
             outcome = solution.report
             if method == "nonlinear":
                 other = self._run("exact", *_two_or_more(images, defocus), stop, threads)
@@ -85,7 +99,9 @@ class StackSolver:
                 "z, the pixel size and the wavelength, and try a flat field or registration"
             )
         elif not outcome.converged:
-            doubts.append(f"the solver did not converge in {outcome.iterations} iterations; raise `iterations`")
+            doubts.append(
+                f"the solver did not converge in {outcome.iterations} iterations; raise `iterations`"
+            )
         return Result(
             phase=solution.phase,
             converged=outcome.converged and not stuck,
@@ -131,9 +147,15 @@ class StackSolver:
 
         # A straight line through the planes has less noise than a curve, and may be exact enough.
         straight = replace(defocus, degree=1)
-        quieter = np.linalg.norm(straight.slope_weights) < 0.8 * np.linalg.norm(defocus.slope_weights)
+        quieter = np.linalg.norm(straight.slope_weights) < 0.8 * np.linalg.norm(
+            defocus.slope_weights
+        )
         noisy = report.noise > 0.5 * report.contrast
-        if quieter and noisy and straight.derivative_error(spectrum, report.noise) < _TOLERABLE_BLUR:
+        if (
+            quieter
+            and noisy
+            and straight.derivative_error(spectrum, report.noise) < _TOLERABLE_BLUR
+        ):
             return self._differentiate(method, images, straight, stop, threads)
 
         curvature = np.sqrt(max(report.contrast**2 - report.noise**2, 0))
@@ -141,7 +163,9 @@ class StackSolver:
         # A stop's ragged edge fills the spectrum, so then only the distances can tell.
         if _has_stop(solution.lit):
             return solution, strong or not defocus.is_near
-        return solution, strong or defocus.derivative_error(spectrum, report.noise) > _TOLERABLE_BLUR
+        return solution, strong or defocus.derivative_error(
+            spectrum, report.noise
+        ) > _TOLERABLE_BLUR
 
     def _run(
         self, method: str, images: Array, defocus: Defocus, stop: Array | None, threads: int
@@ -153,7 +177,15 @@ class StackSolver:
         phase, intensity = (np.empty(settings.frame.shape, settings.dtype) for _ in range(2))
         lit = np.empty(settings.frame.shape, np.uint8)
         report = self._core.solve(
-            getattr(_core.Transport, method), planes, images, stop, settings.rim_values, phase, intensity, lit, threads
+            getattr(_core.Transport, method),
+            planes,
+            images,
+            stop,
+            settings.rim_values,
+            phase,
+            intensity,
+            lit,
+            threads,
         )
         return _Solution(phase, intensity, lit, report)
 
@@ -162,7 +194,9 @@ class StackSolver:
         cutoff = self._settings.cutoff
         if cutoff is None and self._settings.boundary == "dirichlet":
             cutoff = 0.0
-        solution.cutoff, spectrum = self._core.finish(solution.phase, solution.lit, cutoff, noise, threads)
+        solution.cutoff, spectrum = self._core.finish(
+            solution.phase, solution.lit, cutoff, noise, threads
+        )
         return np.array(spectrum)
 
     def _model(self, defocus: Defocus) -> FullModel:

@@ -8,12 +8,18 @@ from .spectral import Array, multiply
 
 
 def _field(phase: Array, aperture: Array | float, tilt: Sequence[float]) -> Array:
-    ramp = sum(cycles * index for cycles, index in zip(tilt, np.indices(phase.shape, sparse=True), strict=True))
+    ramp = sum(
+        cycles * index
+        for cycles, index in zip(tilt, np.indices(phase.shape, sparse=True), strict=True)
+    )
     return np.asarray(aperture * np.exp(-1j * phase + 2j * np.pi * ramp))
 
 
 def frame(
-    phase: Array, mask: Array, aperture: Array | float = 1.0, tilts: Sequence[Sequence[float]] | None = None
+    phase: Array,
+    mask: Array,
+    aperture: Array | float = 1.0,
+    tilts: Sequence[Sequence[float]] | None = None,
 ) -> Array:
     """Return |F^-1(mask F(aperture exp(-i phase)))|^2, where mask = exp(i Psi).
 
@@ -21,7 +27,9 @@ def frame(
     higher (apex="between") goes with a tilt of -1 / (2 n).
     """
     path = [[0.0] * phase.ndim] if tilts is None else tilts
-    return np.asarray(np.mean([np.abs(multiply(_field(phase, aperture, tilt), mask)) ** 2 for tilt in path], 0))
+    return np.asarray(
+        np.mean([np.abs(multiply(_field(phase, aperture, tilt), mask)) ** 2 for tilt in path], 0)
+    )
 
 
 def filter_phase(intensity: Array, psi: Array, flux: float = 1.0, alpha: float = 1e-14) -> Array:

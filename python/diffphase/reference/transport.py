@@ -37,7 +37,9 @@ def tie_teague(intensity: Array, source: Array, spacing: Sequence[float]) -> Arr
     return _inverse_laplacian(_div_grad(1 / intensity, potential, spacing), spacing)
 
 
-def tie_exact(intensity: Array, source: Array, spacing: Sequence[float], tolerance: float = 1e-10) -> Array:
+def tie_exact(
+    intensity: Array, source: Array, spacing: Sequence[float], tolerance: float = 1e-10
+) -> Array:
     """Solve the equation itself, by conjugate gradients with Teague's solve as preconditioner."""
     phase = np.zeros(source.shape)
     residual = source - source.mean()

@@ -1,0 +1,69 @@
+"""Timing side by side, and the tables that the run prints."""
+
+import platform
+import time
+from collections import defaultdict
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+RATIOS = "job | peer | ours | peer's | ratio | target"
+tables = defaultdict(list)
+
+
+def seconds(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def duration(value):
+    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if value >= size or unit == "µs":
+            return f"{value / size:.3g} {unit}"
+    raise AssertionError
+
+
+def race(benchmark, ours, peers, rounds):
+    """Return the best time of ours and of each peer.
+
+    They take turns, so that a busy spell slows all alike, and each runs warm.
+    """
+    best = dict.fromkeys(peers, np.inf)
+
+    def run_peers():
+        for name, peer in peers.items():
+            first = seconds(peer)
+            best[name] = min(best[name], first, seconds(peer) if first < 1 else first)
+        ours()
+
+    benchmark.pedantic(ours, setup=run_peers, rounds=rounds)
+    benchmark.extra_info.update(best)
+    return (benchmark.stats.stats.min if benchmark.stats else seconds(ours)), best
+
+
+def record(job, peer, ours, theirs, target=None):
+    ratio = theirs / ours
+    verdict = "" if target is None else f"{target:g}x" + (" **missed**" if ratio < target else "")
+    tables[RATIOS].append([job, peer, duration(ours), duration(theirs), f"{ratio:.3g}x", verdict])
+
+
+def hardware():
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    processor = f"{names[0]}, {len(names)} cores" if names else platform.processor()
+    packages = ("numpy", "scipy", "pyFFTW", "ducc0", "hcipy", "solvephase")
+    versions = ", ".join(f"{name} {version(name)}" for name in packages)
+    return f"{processor}; {platform.system()}; Python {platform.python_version()}; {versions}."
+
+
+def markdown():
+    for header, rows in tables.items():
+        yield ""
+        yield f"| {header} |"
+        yield "|---" * len(rows[0]) + "|"
+        yield from (f"| {' | '.join(row)} |" for row in rows)
+    yield ""
+    yield hardware()

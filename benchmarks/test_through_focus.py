@@ -1,0 +1,98 @@
+"""Through-focus solves against solvephase, and their growth with the image."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import solvephase
+from focus_cases import measured_pair
+from racing import duration, race, record, tables
+
+import diffphase as dp
+
+GROWTH = "job | size | time | ns / (N log2 N) | peak memory | bytes / N"
+GROWTH_SCRIPT = """
+import sys, time, numpy as np, diffphase as dp
+def peak():
+    return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+size, x = int(sys.argv[1]), np.cos(np.linspace(0, 9, int(sys.argv[1])))
+images = np.empty((2, size, size))
+np.outer(0.4 * x, x[::-1], out=images[0])
+np.outer(0.41 * x, x[::-1], out=images[1])
+images += 1
+before = peak()
+if sys.argv[2] == "filter":
+    call, data = dp.Reconstructor(dp.Sensor(dp.Grid((size, size)), "cone", threads=1), "filter"), images[0]
+else:
+    call, data = dp.TieSolver((size, size), [0, 1e-6], wavelength=5e-7, pixel_size=1e-6, threads=1), images
+times = []
+for _ in range(5):
+    start = time.perf_counter()
+    assert np.isfinite(call(data)[0, 0])
+    times.append(time.perf_counter() - start)
+print(min(times), peak() - before)
+"""
+
+
+def with_solvephase(images, options, **settings):
+    optics = {"pitch": options["pixel_size"], "wavelength": options["wavelength"]}
+    return lambda: solvephase.tie(images, options["z"], derivative="polyfit", **optics, **settings)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_exact_on_hela(benchmark, data_folder, dtype):
+    images, options = measured_pair(data_folder, "hela")
+    solver = dp.TieSolver(images.shape[1:], dtype=dtype, threads=1, tolerance=1e-6, **options)
+    result = solver.solve(images)
+    assert result.converged
+    # Its tolerance is 1e-6 too. It is given the stop, without which it needs ten times as long.
+    peer = with_solvephase(images, options, method="pcg", mask=result.mask)
+    ours, times = race(benchmark, lambda: solver(images), {"pcg": peer}, 3)
+    record(
+        f"`exact` on hela, {dtype}",
+        'solvephase, `method="pcg"`',
+        ours,
+        times["pcg"],
+        5 if dtype == "float64" else None,
+    )
+
+
+def test_one_off_call(benchmark, data_folder):
+    images, options = measured_pair(data_folder, "hela")
+    assert dp.tie(images, **options).method == "exact"
+    peers = {
+        "default": with_solvephase(images, options),
+        "pcg": with_solvephase(images, options, method="pcg"),
+    }
+    ours, times = race(benchmark, lambda: dp.tie(images, threads=1, **options), peers, 3)
+    record("one-off `dp.tie` on hela", 'solvephase, `method="pcg"`', ours, times["pcg"], 1)
+    record(
+        "one-off `dp.tie` on hela",
+        "solvephase's default (Teague, no stop)",
+        ours,
+        times["default"],
+        1,
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.parametrize("size", [256, 512, 1024, 2048, 4096])
+@pytest.mark.parametrize("job", ["filter", "exact"])
+def test_growth(benchmark, job, size):
+    command = [sys.executable, "-c", GROWTH_SCRIPT, str(size), job]
+    output = benchmark.pedantic(subprocess.check_output, (command,))
+    time, memory = map(float, output.split())
+    assert memory < 300 * size**2 + 2**24
+    count = size**2
+    per_unit = f"{1e9 * time / (count * np.log2(count)):.2f}"
+    tables[GROWTH].append(
+        [
+            f"`{job}`",
+            f"{size}²",
+            duration(time),
+            per_unit,
+            f"{memory / 2**20:.0f} MiB",
+            f"{memory / count:.0f}",
+        ]
+    )

@@ -1,0 +1,154 @@
+"""What diffphase does to the process that hosts it."""
+
+import _thread
+import ctypes
+import importlib.metadata
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import psutil
+import pytest
+from focus_cases import FAR_OPTICS, FAR_Z
+from sensor_cases import disc
+
+import diffphase as dp
+from diffphase import _core
+
+USE_DIFFPHASE = """
+import diffphase as dp
+grid = dp.Grid((96, 100))
+def ours():
+    expected = np.fft.ifft2(dp.Shape("cone").evaluate(grid) * np.fft.fft2(x)).real
+    assert np.allclose(dp.Multiplier(grid, "cone")(x), expected, atol=1e-12)
+ours()
+"""
+USE_PYFFTW = """
+import pyfftw
+def theirs():
+    assert np.allclose(pyfftw.builders.fft2(x)(), np.fft.fft2(x))
+theirs()
+"""
+# MKL exports FFTW's names; loaded globally, it would capture a dynamically linked FFTW's calls.
+USE_MKL = """
+import ctypes
+mkl = ctypes.CDLL({path!r}, ctypes.RTLD_GLOBAL)
+def theirs():
+    source, target = x[0] + 0j, np.empty(100, complex)
+    mkl.fftw_plan_dft_1d.restype = ctypes.c_void_p
+    plan = mkl.fftw_plan_dft_1d(100, source.ctypes, target.ctypes, -1, 64)
+    mkl.fftw_execute(ctypes.c_void_p(plan))
+    assert np.allclose(target, np.fft.fft(x[0]))
+theirs()
+"""
+
+
+def run(script):
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=300
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def mkl_script():
+    try:
+        files = importlib.metadata.files("mkl")
+    except importlib.metadata.PackageNotFoundError:
+        pytest.skip("the mkl package is not installed")
+    return USE_MKL.format(
+        path=str(next(file.locate() for file in files if "libmkl_rt" in file.name))
+    )
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("other", [lambda: USE_PYFFTW, mkl_script], ids=["pyfftw", "mkl"])
+def test_beside_another_fftw(other, order):
+    start = "import numpy as np\nx = np.random.default_rng(0).random((96, 100))\n"
+    script = start + "".join([USE_DIFFPHASE, other()][::order]) + "ours(); theirs(); print('right')"
+    assert run(script).strip() == "right"
+
+
+def test_fftw_is_hidden():
+    assert not hasattr(ctypes.CDLL(_core.__file__), "fftw_execute_dft")
+
+
+def test_importing_loads_only_numpy():
+    script = """
+import sys, numpy
+before = set(sys.modules)
+import diffphase
+print(*{name.partition(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)
+"""
+    assert set(run(script).split()) <= {"diffphase", "numpy"}
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_stops_a_long_solve(threads):
+    sensor = dp.Sensor(
+        dp.Grid((128, 128), 1 / 48), dp.Shape("pyramid", c=4), disc(128, 48), modulation=3
+    )
+    reconstruct = dp.Reconstructor(sensor, threads=threads)
+    hopeless = sensor.measure(np.random.default_rng(0).normal(0, 3, (40, 128, 128)))
+    threading.Timer(0.3, _thread.interrupt_main).start()
+    started = time.monotonic()
+    with pytest.raises(KeyboardInterrupt):
+        reconstruct(hopeless)
+    assert time.monotonic() - started < 5  # The whole batch takes a minute.
+    assert not reconstruct(sensor.measure(np.zeros((128, 128)))).any()
+
+
+def test_other_threads_run_during_a_solve():
+    sensor = dp.Sensor(dp.Grid((256, 256), 1 / 64), "pyramid", modulation=4, threads=1)
+    worker = threading.Thread(target=sensor.measure, args=(np.zeros((30, 256, 256)),))
+    ticks = 0
+    worker.start()
+    while worker.is_alive():
+        ticks += 1
+        time.sleep(0.001)
+    assert ticks > 20
+
+
+@pytest.mark.parametrize(
+    "plan",
+    [
+        lambda shape: dp.Multiplier(dp.Grid(shape), "cone"),
+        lambda shape: dp.Sensor(dp.Grid(shape), "cone"),
+        lambda shape: dp.TieSolver(shape, FAR_Z, **FAR_OPTICS),
+    ],
+)
+def test_a_grid_too_large_for_memory(plan):
+    with pytest.raises(MemoryError, match="GiB"):
+        plan((10**6, 10**6))
+
+
+def resident_mebibytes():
+    return psutil.Process().memory_info().rss / 2**20
+
+
+def test_a_million_frames_need_no_more_memory():
+    sensor = dp.Sensor(dp.Grid((8, 8)), dp.Shape("cone", c=0.1))
+    frame, out = sensor.measure(0.01 * np.eye(8)), np.empty((8, 8))
+    calls = {
+        dp.Reconstructor(sensor, "filter"): 10**6,
+        dp.Reconstructor(sensor, "linear", iterations=2): 10**5,
+    }
+    for reconstruct, count in calls.items():
+        reconstruct(frame, out)
+        before = resident_mebibytes()
+        for _ in range(count):
+            reconstruct(frame, out)
+        assert resident_mebibytes() - before < 1
+
+
+def test_plans_of_many_sizes_are_not_kept():
+    def plan_each(sizes):
+        for n in sizes:
+            dp.Multiplier(dp.Grid(n), "cone")(np.ones(n))
+
+    plan_each(range(3000, 3100))
+    before = resident_mebibytes()
+    plan_each(range(1000, 3000))
+    assert resident_mebibytes() - before < 5

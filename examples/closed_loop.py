@@ -1,6 +1,8 @@
 """Close an adaptive-optics loop on HCIPy's atmosphere, mirror and pyramid; print Strehl ratios."""
 
 from collections import deque
+from copy import copy
+from functools import partial
 
 import hcipy
 import numpy as np
@@ -36,13 +38,14 @@ def mirror_modes(aperture):
         hcipy.make_gaussian_influence_functions(PUPIL_GRID, ACTUATORS, pitch, crosstalk=0.3)
     )
     pokes = []
-    for mirror.actuators in np.eye(mirror.num_actuators):
+    for command in np.eye(mirror.num_actuators):
+        mirror.actuators = command
         pokes.append(on_frame(mirror.surface, aperture).ravel())
     shapes = np.linalg.svd(pokes, full_matrices=False).Vh[:MODES]
     return np.sqrt(aperture.sum()) * shapes.reshape(MODES, *aperture.shape)
 
 
-def atmosphere(seeing, steps, aperture, seed=0):
+def atmosphere(seeing, steps, aperture, seed):
     """Return the phase of one frozen von Karman layer at each step."""
     strength = hcipy.Cn_squared_from_fried_parameter(hcipy.seeing_to_fried_parameter(seeing))
     layer = hcipy.InfiniteAtmosphericLayer(PUPIL_GRID, strength, 25.0, np.array(WIND), seed=seed)
@@ -61,6 +64,7 @@ def strehl(residuals):
 
 def close_loop(pyramid, estimate, modes, screens, gain):
     """Run a leaky integrator on `estimate(frame)`, the residual's mode coefficients."""
+    estimate = copy(estimate)  # No run inherits another's warm start.
     generator, aperture = np.random.default_rng(0), pyramid.aperture
     shapes, residuals = modes[:, aperture], []
     # Starting closed spares a saturating method the climb out of the whole turbulence.
@@ -74,20 +78,28 @@ def close_loop(pyramid, estimate, modes, screens, gain):
     return strehl(residuals)
 
 
-def model_based(pyramid, modes, method, **options):
-    """Return an estimator that projects one of our reconstructions on the mirror's modes."""
-    reconstruct = dp.Reconstructor(pyramid.sensor(threads=1), method, **options)
-    aperture = pyramid.aperture
-    projection = modes[:, aperture] / aperture.sum()
-    return lambda frame: projection @ reconstruct(frame)[aperture]
+class ModelBased:
+    """Projects one of our reconstructions on the mirror's modes."""
+
+    def __init__(self, pyramid, modes, method, **options):
+        self._reconstruct = dp.Reconstructor(pyramid.sensor(threads=1), method, **options)
+        self._aperture = pyramid.aperture
+        self._projection = modes[:, self._aperture] / self._aperture.sum()
+        self._start = None
+
+    def __call__(self, frame):
+        phase = self._reconstruct(frame, start=self._start)
+        if self._reconstruct.method == "nonlinear":
+            self._start = phase
+        return self._projection @ phase[self._aperture]
 
 
 def contenders(plain, modes, quick):
     """Yield each method's name, its pyramid and its estimator."""
     flat = HcipyPyramid(PIXELS, FRAME, separation=FLAT_PYRAMID / np.pi)
-    yield "`filter`, flat pyramid", flat, model_based(flat, modes, "filter")
-    yield "`linear`", plain, model_based(plain, modes, "linear", iterations=5)
-    yield "`nonlinear`", plain, model_based(plain, modes, "nonlinear", iterations=30)
+    yield "`filter`, flat pyramid", flat, ModelBased(flat, modes, "filter")
+    yield "`linear`", plain, ModelBased(plain, modes, "linear", iterations=5)
+    yield "`nonlinear`", plain, ModelBased(plain, modes, "nonlinear", iterations=30)
     yield "matrix", plain, InteractionMatrix(plain.frame, modes)
     if not quick:
         modulated = HcipyPyramid(PIXELS, FRAME, modulation=3, points=16)
@@ -96,24 +108,27 @@ def contenders(plain, modes, quick):
 
 def main(output, quick):
     seeings, gains, steps = (SEEINGS[:2], (0.5,), 60) if quick else (SEEINGS, GAINS, 160)
+    seeds = range(1 if quick else 3)
     plain = HcipyPyramid(PIXELS, FRAME)
     aperture = plain.aperture
     modes = mirror_modes(aperture)
-    skies = [atmosphere(seeing, steps, aperture) for seeing in seeings]
+    columns = [[atmosphere(seeing, steps, aperture, seed) for seed in seeds] for seeing in seeings]
 
-    def best(pyramid, estimate, screens):
-        ratio, gain = max((close_loop(pyramid, estimate, modes, screens, g), g) for g in gains)
-        return f"{ratio:.2f} ({gain})"
+    def at_best_gain(pyramid, estimate, skies):
+        loop = partial(close_loop, pyramid, estimate, modes)
+        first, gain = max((loop(skies[0], gain), gain) for gain in gains)
+        return f"{np.mean([first, *(loop(sky, gain) for sky in skies[1:])]):.2f} ({gain})"
 
-    def fitting_limit(screens):
-        phases, shapes = np.array(screens)[:, aperture], modes[:, aperture]
-        return f"{strehl(phases - phases @ shapes.T @ shapes / aperture.sum()):.2f}"
+    def fitting_limit(skies):
+        phases, shapes = np.array([np.array(sky)[:, aperture] for sky in skies]), modes[:, aperture]
+        residuals = phases - phases @ shapes.T @ shapes / aperture.sum()
+        return f"{np.mean([strehl(residual) for residual in residuals]):.2f}"
 
     rows = [
-        (name, *(best(pyramid, estimate, screens) for screens in skies))
+        (name, *(at_best_gain(pyramid, estimate, skies) for skies in columns))
         for name, pyramid, estimate in contenders(plain, modes, quick)
     ]
-    rows.append(("the mirror's best fit, no delay", *map(fitting_limit, skies)))
+    rows.append(("the mirror's best fit, no delay", *map(fitting_limit, columns)))
     header = ("Strehl ratio (gain)", *(f'seeing {seeing}"' for seeing in seeings))
     report(output / "closed-loop.md", header, rows)
 

@@ -19,10 +19,10 @@ def seconds(call):
 
 
 def duration(value):
-    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
-        if value >= size or unit == "µs":
-            return f"{value / size:.3g} {unit}"
-    raise AssertionError
+    unit, size = (
+        ("s", 1) if value >= 0.9995 else ("ms", 1e-3) if value >= 0.9995e-3 else ("µs", 1e-6)
+    )
+    return f"{value / size:.3g} {unit}"
 
 
 def race(benchmark, ours, peers, rounds):

@@ -1,9 +1,9 @@
 """The pyramid's model and its inversion, against HCIPy, SciPy and a dense matrix."""
 
+import ctypes
 import time
 
 import numpy as np
-import psutil
 import pytest
 import scipy.optimize
 from racing import duration, race, record, seconds, tables
@@ -77,7 +77,7 @@ def test_nonlinear(benchmark, dtype):
 def test_two_threads(benchmark, job):
     aperture = disc(256, 64)
     phases = np.stack(
-        [turbulence(aperture, 64, 1, seed) for seed in range(8 if job == "`nonlinear`" else 32)]
+        [turbulence(aperture, 64, 1, seed) for seed in range(16 if job == "`nonlinear`" else 128)]
     )
 
     def batch_call(threads):
@@ -94,7 +94,7 @@ def test_two_threads(benchmark, job):
 
     alone, together = batch_call(1), batch_call(2)
     assert np.array_equal(alone(), together())
-    ours, times = race(benchmark, together, {"one": alone}, 6 if job == "`nonlinear`" else 60)
+    ours, times = race(benchmark, together, {"one": alone}, 6 if job == "`nonlinear`" else 30)
     record(f"a batch on two threads, {job}", "one thread", ours, times["one"], 1.8)
 
 
@@ -121,18 +121,28 @@ def errors(reconstruct, sensor):
     )
 
 
-def private_memory():
-    return psutil.Process().memory_full_info().uss
+class HeapFigures(ctypes.Structure):
+    _fields_ = [(name, ctypes.c_size_t) for name in "abcdefghij"]
+
+
+def heap_in_use():
+    """The bytes that glibc has handed out; the resident size would hide reused memory."""
+    mallinfo = getattr(ctypes.CDLL(None), "mallinfo2", None)
+    if mallinfo is None:
+        return np.nan
+    mallinfo.restype = HeapFigures
+    figures = mallinfo()
+    return figures.e + figures.h  # hblkhd, uordblks
 
 
 @pytest.mark.parametrize(("steps", "threads"), [(2, 1), (3, 1), (2, 2), (3, 2)])
 def test_real_time_linear(benchmark, steps, threads):
     dp.Reconstructor(real_time_sensor(1), "linear", iterations=1)  # imports and FFTW plans
-    start, before = time.perf_counter(), private_memory()
+    start, before = time.perf_counter(), heap_in_use()
     copies = [
         dp.Reconstructor(real_time_sensor(threads), "linear", iterations=steps) for _ in range(8)
     ]
-    setup, memory = (time.perf_counter() - start) / 8, (private_memory() - before) / 8
+    setup, memory = (time.perf_counter() - start) / 8, (heap_in_use() - before) / 8
     reconstruct, sensor = copies[0], copies[0].sensor
     frame = sensor.measure(turbulence(sensor.aperture, 74, 0.02, 0))
     out, error = np.empty_like(frame), errors(reconstruct, sensor)

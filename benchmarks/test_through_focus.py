@@ -23,9 +23,11 @@ np.outer(0.41 * x, x[::-1], out=images[1])
 images += 1
 before = peak()
 if sys.argv[2] == "filter":
-    call, data = dp.Reconstructor(dp.Sensor(dp.Grid((size, size)), "cone", threads=1), "filter"), images[0]
+    sensor = dp.Sensor(dp.Grid((size, size)), "cone", threads=1)
+    call, data = dp.Reconstructor(sensor, "filter"), images[0]
 else:
-    call, data = dp.TieSolver((size, size), [0, 1e-6], wavelength=5e-7, pixel_size=1e-6, threads=1), images
+    optics = {"wavelength": 5e-7, "pixel_size": 1e-6}
+    call, data = dp.TieSolver((size, size), [0, 1e-6], threads=1, **optics), images
 times = []
 for _ in range(5):
     start = time.perf_counter()
@@ -46,7 +48,7 @@ def test_exact_on_hela(benchmark, data_folder, dtype):
     solver = dp.TieSolver(images.shape[1:], dtype=dtype, threads=1, tolerance=1e-6, **options)
     result = solver.solve(images)
     assert result.converged
-    # Its tolerance is 1e-6 too. It is given the stop, without which it needs ten times as long.
+    # Its tolerance is 1e-6 too. It is given the stop, which makes it several times faster.
     peer = with_solvephase(images, options, method="pcg", mask=result.mask)
     ours, times = race(benchmark, lambda: solver(images), {"pcg": peer}, 3)
     record(
@@ -63,7 +65,9 @@ def test_one_off_call(benchmark, data_folder):
     assert dp.tie(images, **options).method == "exact"
     peers = {
         "default": with_solvephase(images, options),
-        "pcg": with_solvephase(images, options, method="pcg"),
+        "pcg": with_solvephase(
+            images, options, method="pcg", mask=images[0] > images[0].max() / 10
+        ),
     }
     ours, times = race(benchmark, lambda: dp.tie(images, threads=1, **options), peers, 3)
     record("one-off `dp.tie` on hela", 'solvephase, `method="pcg"`', ours, times["pcg"], 1)

@@ -92,7 +92,7 @@ def noisy_far_stack(kind, size=192, seed=0, z=FAR_Z):
 
 
 def best_solvephase_error(images, phase):
-    """The least error of `solvephase.tie` on a far stack, over its settings and subsets of planes."""
+    """The least error of `solvephase.tie` on a far stack, over settings and subsets of planes."""
     import solvephase
 
     errors = []

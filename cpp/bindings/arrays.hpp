@@ -6,6 +6,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <cstdint>
 #include <optional>
 #include <string>
 
@@ -39,6 +40,8 @@ Extents extents_of(const Array<T>& array, size_t skipped_axes = 0) {
 template <class T>
 const T* read(const Array<T>& array, size_t size) {
   require(static_cast<size_t>(array.size()) == size, "an array has the wrong size");
+  require(reinterpret_cast<std::uintptr_t>(array.data()) % alignof(T) == 0,
+          "an array is misaligned");
   return array.data();
 }
 

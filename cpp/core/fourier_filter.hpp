@@ -6,12 +6,6 @@
 
 namespace diffphase {
 
-// How a frame's counts relate to the model's unit flux density.
-struct FrameScale {
-  double flux = 0;  // zero: estimate it from the frame
-  bool difference = false;
-};
-
 template <class T>
 class FourierFilter {
  public:

@@ -1,10 +1,16 @@
-// The error for a frame that cannot be used, and the checks that raise it.
+// A measured frame's scale, and the checks that refuse a frame that cannot be used.
 #pragma once
 
 #include <cmath>
 #include <stdexcept>
 
 namespace diffphase {
+
+// How a frame's counts relate to the model's unit flux density.
+struct FrameScale {
+  double flux = 0;  // zero: estimate it from the frame
+  bool difference = false;
+};
 
 struct BadFrame : std::invalid_argument {
   using std::invalid_argument::invalid_argument;

@@ -50,7 +50,7 @@ class Minimiser {
     const bool open = flatness != nullptr && scales.samples < static_cast<double>(size_);
     const double enough =
         (open ? 0 : stop.tolerance * stop.tolerance * scales.signal) + scales.rounding;
-    least_variance_ = open ? scales.least_variance() : 0;
+    const double least_variance = open ? scales.least_variance() : 0;
     value_ = misfit.evaluate(x, gradient_.data());
     Evidence evidence = weigh(x, schedule, scales.samples);
     for (size_t block = 0; schedule.warm && block < 2; ++block) {
@@ -70,8 +70,9 @@ class Minimiser {
 
       evidence = weigh(x, schedule, scales.samples);
       // Done when a step is small beside the result, or beside what the noise leaves uncertain.
-      const bool still = moved <= stop.tolerance * std::sqrt(dot(x, x, size_, threads)) ||
-                         promise < 1e-3 * evidence.resolved * evidence.variance;
+      const bool still =
+          moved <= stop.tolerance * std::sqrt(dot(x, x, size_, threads)) ||
+          promise < 1e-3 * evidence.resolved * std::max(evidence.variance, least_variance);
       quiet = still && evidence.settled ? quiet + 1 : 0;
       outcome.converged = quiet == 3;
       if (!evidence.settled && (still || promise < schedule.gate * (value_ + penalty_))) {
@@ -124,7 +125,7 @@ class Minimiser {
       evidence.resolved += resolved[block];
     }
     const double spare_samples = std::max(samples - evidence.resolved, 0.1 * samples);
-    evidence.variance = std::max(2 * value_ / spare_samples, least_variance_);
+    evidence.variance = 2 * value_ / spare_samples;
     for (size_t block = 0; block < regulariser_.blocks() && schedule.ceiling[block] > 0; ++block) {
       const double roughness =
           regulariser_.add_penalty(x + block * regulariser_.pixels(), 0, nullptr, work_);
@@ -252,7 +253,6 @@ class Minimiser {
   Smoothing weights_{};
   double value_ = 0;
   double penalty_ = 0;
-  double least_variance_ = 0;
 };
 
 }  // namespace diffphase

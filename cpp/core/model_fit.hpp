@@ -2,7 +2,6 @@
 #pragma once
 
 #include <memory>
-#include <optional>
 
 #include "core/minimiser.hpp"
 #include "core/unwrapper.hpp"
@@ -71,17 +70,17 @@ class ModelFit {
           smoothing(fit.regulariser_.make_workspace()),
           spare(fit.regulariser_.size()) {
       if (misfit.quadratic() && fit.settings_.stop.tolerance == 0) {
-        steps.emplace(spare.size());
+        steps = std::make_unique<ConjugateGradients<T>>(spare.size());
         return;
       }
-      minimiser.emplace(fit.regulariser_, smoothing);
+      minimiser = std::make_unique<Minimiser<T>>(fit.regulariser_, smoothing);
       const Optics& optics = fit.model_->optics();
       const Lattice lattice{optics.source.rows.count, optics.source.columns.count};
       if (!fit.settings_.restarts.empty() || fit.settings_.flatness > 0) {
-        unwrapper.emplace(lattice, fit.regulariser_.domain());
+        unwrapper = std::make_unique<Unwrapper<T>>(lattice, fit.regulariser_.domain());
       }
       if (fit.settings_.flatness > 0)
-        flatness.emplace(lattice, optics.view, fit.settings_.flatness);
+        flatness = std::make_unique<Flatness<T>>(lattice, optics.view, fit.settings_.flatness);
     }
     Workspace(const Workspace&) = delete;
     Workspace& operator=(const Workspace&) = delete;
@@ -90,10 +89,10 @@ class ModelFit {
     Misfit<T> misfit;
     typename Regulariser<T>::Workspace smoothing;
     Buffer<T> spare;
-    std::optional<ConjugateGradients<T>> steps;
-    std::optional<Minimiser<T>> minimiser;
-    std::optional<Unwrapper<T>> unwrapper;
-    std::optional<Flatness<T>> flatness;
+    std::unique_ptr<ConjugateGradients<T>> steps;
+    std::unique_ptr<Minimiser<T>> minimiser;
+    std::unique_ptr<Unwrapper<T>> unwrapper;
+    std::unique_ptr<Flatness<T>> flatness;
   };
 
   struct NormalEquations {
@@ -134,7 +133,7 @@ class ModelFit {
     } else {
       system.squares = work.misfit.project_data(residual);
     }
-    const Report report = work.steps.value().solve(system, x, residual, settings_.stop, threads);
+    const Report report = work.steps->solve(system, x, residual, settings_.stop, threads);
     return {report.iterations, true, report.residual, 0, work.misfit.flux(), false};
   }
 
@@ -145,7 +144,7 @@ class ModelFit {
       const Stop stop{std::min(limit, settings_.stop.iterations - report.iterations),
                       settings_.stop.tolerance};
       const Outcome outcome =
-          work.minimiser.value().run(work.misfit, x, schedule, flatness, stop, threads);
+          work.minimiser->run(work.misfit, x, schedule, flatness, stop, threads);
       report.iterations += outcome.iterations;
       return outcome;
     };
@@ -160,7 +159,7 @@ class ModelFit {
 
     // The noise and the slopes are known well enough after a few iterations, and better after more.
     for (size_t round = 0; work.flatness && round < 2; ++round) {
-      flatness = &*work.flatness;
+      flatness = work.flatness.get();
       const double white = 1 - std::clamp(work.misfit.structure() / best.squares, 0.0, 1.0);
       flatness->calibrate(x,
                           std::max(work.misfit.scales().least_variance(), white * best.variance));
@@ -176,7 +175,7 @@ class ModelFit {
          ++i) {
       const Restart& restart = settings_.restarts[i];
       std::copy_n(x, work.spare.size(), work.spare.begin());
-      work.unwrapper.value().unwrap(x, threads);
+      work.unwrapper->unwrap(x, threads);
       remove_piston(x, threads);
       add_scaled(x, restart.gain - 1, x, work.spare.size(), threads);
       const Outcome outcome =
@@ -216,8 +215,9 @@ class ModelFit {
   // False minima need a phase beyond the linear range, and leave a pattern in the residual.
   bool is_trapped(const Workspace& work, const Outcome& outcome, const T* x, size_t threads) const {
     const double variance = dot(x, x, regulariser_.pixels(), threads) / regulariser_.area();
+    const double pattern = std::max(2 * settings_.stop.tolerance, 1e-4);
     return variance > 0.15 * 0.15 &&
-           structured_squares(work, outcome) > 1e-8 * work.misfit.scales().signal;
+           structured_squares(work, outcome) > pattern * pattern * work.misfit.scales().signal;
   }
 
   void remove_piston(T* x, size_t threads) const {

@@ -1,6 +1,7 @@
 // Planned spectral multipliers: G v = F^-1(symbol F v).
 #pragma once
 
+#include "core/complex_transform.hpp"
 #include "core/frame_checks.hpp"
 #include "core/real_transform.hpp"
 

@@ -4,8 +4,8 @@
 #include <numbers>
 #include <optional>
 
+#include "core/complex_transform.hpp"
 #include "core/optics.hpp"
-#include "core/transform.hpp"
 
 namespace diffphase {
 

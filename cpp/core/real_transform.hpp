@@ -18,7 +18,7 @@ class RealTransform : public TransformBase<T> {
 
  public:
   RealTransform(const Extents& extents, Basis basis, Planning planning)
-      : Base(extents, Base::checked(extents).back() / 2 + 1, planning),
+      : Base(extents, Base::row_length(extents) / 2 + 1, planning),
         basis_(basis),
         mixer_(Extents(extents.begin(), extents.end() - 1)),
         row_twiddles_(cosine_twiddles<T>(this->columns_, 1.0)),

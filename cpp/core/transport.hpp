@@ -5,20 +5,11 @@
 #include "core/contrast_transfer.hpp"
 #include "core/diffusion_solver.hpp"
 #include "core/field_stop.hpp"
-#include "core/frame_checks.hpp"
+#include "core/planes.hpp"
 
 namespace diffphase {
 
 enum class Transport : std::uint8_t { uniform, teague, exact, ctf, paganin };
-
-// What each plane of a stack contributes.
-struct Planes {
-  std::vector<double> focus;  // weights that give the intensity in focus
-  std::vector<double> slope;  // weights that give -div(I grad p)
-  std::vector<double> chirp;  // see ContrastTransfer
-  bool match_flux = true;
-  std::optional<double> tie;  // log-amplitude over phase, if the object is of one material
-};
 
 struct TransportReport : Report {
   double noise = 0;     // of the source, over the mean intensity
@@ -57,7 +48,9 @@ class TransportSolver {
   TransportReport solve(Transport method, const Planes& planes, const Images& images,
                         size_t threads) const {
     const auto work = workspaces_.lease();
-    combine(planes, images, *work, threads);
+    planes.find_gains(images.stack, size(), work->gains, threads);
+    planes.combine(images.stack, size(), work->gains, images.intensity, work->source.data(),
+                   threads);
     images.given_stop != nullptr ? work->stop.set(images.given_stop)
                                  : work->stop.find(images.intensity, threads);
     std::copy_n(work->stop.lit(), size(), images.lit);
@@ -136,43 +129,14 @@ class TransportSolver {
 
   [[nodiscard]] bool pinned() const { return modes_.transform().basis() == Basis::sine; }
 
-  void combine(const Planes& planes, const Images& images, Workspace& work, size_t threads) const {
-    const size_t count = planes.focus.size();
-    require(count > 0 && planes.slope.size() == count && planes.chirp.size() == count,
-            "malformed planes");
-    work.gains.resize(count);
-    double mean = 0;
-    for (size_t j = 0; j < count; ++j) {
-      work.gains[j] =
-          sum(size(), threads, [plane = images.stack + j * size()](size_t i) { return plane[i]; });
-      require_light(work.gains[j]);
-      mean += work.gains[j] / static_cast<double>(count);
-    }
-    for (double& gain : work.gains) gain = planes.match_flux ? mean / gain : 1;
-    const bool interpolates = *std::min_element(planes.focus.begin(), planes.focus.end()) < 0;
-    for_parts(size(), 1, threads, [&](size_t begin, size_t end) {
-      std::fill(images.intensity + begin, images.intensity + end, T{0});
-      std::fill(&work.source[begin], work.source.data() + end, T{0});
-      for (size_t j = 0; j < count; ++j) {
-        simd_for(begin, end,
-                 [plane = images.stack + j * size(), in_focus = images.intensity,
-                  source = work.source.data(), a = static_cast<T>(work.gains[j] * planes.focus[j]),
-                  b = static_cast<T>(work.gains[j] * planes.slope[j])](size_t i) {
-                   in_focus[i] += a * plane[i];
-                   source[i] += b * plane[i];
-                 });
-      }
-      if (interpolates) bound_below(images, count, begin, end);
+  // Where the light varies by no more than its noise, all three methods are one Poisson solve.
+  bool is_even(const T* intensity, Workspace& work, size_t threads) const {
+    const double squares = sum(size(), threads, [=, level = static_cast<T>(work.level)](size_t i) {
+      return (intensity[i] - level) * (intensity[i] - level);
     });
-  }
-
-  // A polynomial through caustics can dip to zero in focus, where dividing by it makes spikes.
-  void bound_below(const Images& images, size_t count, size_t begin, size_t end) const {
-    for (size_t i = begin; i < end; ++i) {
-      T least = images.stack[i];
-      for (size_t j = 1; j < count; ++j) least = std::min(least, images.stack[j * size() + i]);
-      images.intensity[i] = std::max(images.intensity[i], least / 2);
-    }
+    const double noise = work.sample.noise(lattice_, intensity, nullptr);
+    const double spread = std::sqrt(squares / static_cast<double>(size()));
+    return spread <= std::min(1.05 * noise, 0.05 * work.level) + stop_.tolerance * work.level;
   }
 
   Report transport(Transport method, const Images& images, Workspace& work, double noise,
@@ -193,7 +157,9 @@ class TransportSolver {
                     [](T e) { return e > 0 ? 1 / e : T{0}; });
       return Report{};
     };
-    if (method == Transport::uniform && spectral) return poisson();
+    if (spectral && (method == Transport::uniform || is_even(images.intensity, work, threads))) {
+      return poisson();
+    }
 
     if (!work.diffusion) work.diffusion.emplace(lattice_);
     DiffusionSolver<T>& solver = *work.diffusion;

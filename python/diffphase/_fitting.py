@@ -15,7 +15,17 @@ from ._grid import Grid
 from ._multiplier import BASES, mode_frequencies
 
 # Cycles across the window that are free at first, and the factor on the best phase so far.
-_RESTARTS = ((4, 1.5), (2, 3.0), (4, 2.0), (4, 1.0), (2, 1.5), (8, 1.3), (8, 2.0), (3, 2.5))
+_RESTARTS = (
+    (4, 1.5),
+    (1.5, 0.0),
+    (2, 3.0),
+    (4, 2.0),
+    (4, 1.0),
+    (2, 1.5),
+    (8, 1.3),
+    (8, 2.0),
+    (3, 2.5),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +139,7 @@ def probe_sensitivity(
     """
     from scipy import fft
 
-    transform = fft.fftn if boundary == "periodic" else fft.dctn
+    transform: Any = fft.fftn if boundary == "periodic" else fft.dctn
     generator = np.random.default_rng(0)
     roots = np.sqrt(weights)
     gradient = np.empty(domain.shape, weights.dtype)

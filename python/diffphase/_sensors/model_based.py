@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .. import _core
@@ -78,8 +80,8 @@ class ModelBased:
             iterations=iterations or _MAX_ITERATIONS,
             tolerance=0 if fixed_steps else tolerance or default_tolerance(dtype),
             regularization=regularization,
-            first_cycles=8 if linear else 1.5,
-            # With no spare pixels to show the noise, a high weight would pass the signal off as that.
+            first_cycles=8 if linear else 5,
+            # With no spare pixels to show the noise, a high weight takes the signal for it.
             smoothing_limit=0.02 * modes.smoothing(1)[0] if periodic else np.inf,
             restart=not linear and sensor.grid.ndim <= 2,
         )
@@ -87,15 +89,15 @@ class ModelBased:
 
     def spread(self, guess: Array) -> Array:
         """Return a phase on the pupil's window as the fit's unknowns, which also cover its gaps."""
-        return np.asarray(guess[..., *self._donors] * self._domain)
+        return np.asarray(guess[self._donors] * self._domain)
 
 
-def _nearest_lit(support: Array) -> tuple[Array, ...]:
+def _nearest_lit(support: Array) -> tuple[Any, ...]:
+    """Return the index that replaces each pixel of a batch by the nearest lit one."""
     from scipy import ndimage
 
-    return tuple(
-        ndimage.distance_transform_edt(~support, return_distances=False, return_indices=True)
-    )
+    nearest = ndimage.distance_transform_edt(~support, return_distances=False, return_indices=True)
+    return (..., *nearest)
 
 
 def _averaged(seen: Array) -> Array:

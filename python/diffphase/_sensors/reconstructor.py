@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,11 +15,11 @@ from .._planned import Planned
 from .._result import Result, announce
 from .._series.lazy import is_lazy, map_lazily
 from .closed_form import ClosedForm
+from .doubts import convergence_doubts, model_residual, size_doubts
 from .model_based import ModelBased
 from .sensor import Sensor
 
 METHODS = ("auto", "filter", "transfer", "linear", "nonlinear")
-_LINEAR_RANGE, _UNIQUE_RANGE = 0.3, 0.6  # rad rms
 
 
 class Reconstructor(Planned):
@@ -77,7 +77,20 @@ class Reconstructor(Planned):
         self, frame: ArrayLike, out: Array | None = None, *, start: ArrayLike | None = None
     ) -> Array:
         """Return the phase in radians and compute nothing else. `start` is a first guess."""
-        if type(frame) is not np.ndarray and is_lazy(frame):
+        plan = self._plan
+        if type(plan) is ClosedForm and type(frame) is type(out) is np.ndarray:
+            # On small frames the checks below would take a tenth of the time, and the core makes
+            # them too. It reads a whole frame before it writes, so `out` may overlap one.
+            if frame.shape == out.shape == self.sensor.frame_shape:
+                try:
+                    plan.core.reconstruct(
+                        frame, out, self._flux, bool(self._difference), self._threads
+                    )
+                except (TypeError, ValueError):
+                    pass  # The long way converts the arrays, or names what is wrong with them.
+                else:
+                    return out
+        elif is_lazy(frame):
             if out is not None or start is not None:
                 raise ValueError("a dask array is mapped lazily; leave out `out` and `start`")
             sensor = self.sensor
@@ -86,10 +99,10 @@ class Reconstructor(Planned):
                 Array, map_lazily(self, frame, sensor.grid.ndim, sensor.grid.shape, sensor.dtype)
             )
         frames = numeric(frame, "frame")
-        if isinstance(self._plan, ClosedForm):
-            return self._filter(self._plan, frames, out)[0]
+        if isinstance(plan, ClosedForm):
+            return self._filter(plan, frames, out)[0]
         difference = self._is_difference(frames)
-        phase, reports = self._fit(self._plan, frames, out, start, difference)
+        phase, reports = self._fit(plan, frames, out, start, difference)
         announce(self._fit_doubts(reports, difference))
         return phase
 
@@ -106,24 +119,14 @@ class Reconstructor(Planned):
         flux = np.reshape(fluxes, frames.shape[: -sensor.grid.ndim])
 
         if isinstance(plan, ClosedForm) or plan.fixed_steps:
-            residual = self._residual(frames, phase, flux, difference)
+            residual = model_residual(sensor, frames, phase, flux, difference)
         else:
             residual = max((report.residual for report in reports), default=0.0)
-        lit = sensor._support.sum()
-        rms = np.sqrt((phase.reshape(-1, sensor.grid.size) ** 2).sum(1).max(initial=0) / lit)
-        if self.method != "nonlinear" and rms > _LINEAR_RANGE and (self._flux or not difference):
-            doubts.append(
-                f"method={self.method!r} is outside its range: it needs a small phase, and this "
-                f"one is at least {rms:.2g} rad rms; use method='nonlinear'"
-            )
-        if self.method == "nonlinear" and sensor.aperture is None and rms > _UNIQUE_RANGE:
-            doubts.append(
-                f"without an aperture a frame has no spare pixels, and at {rms:.2g} rad rms "
-                "other phases may fit it as well"
-            )
+        if self._flux or not difference:  # Otherwise the phase is not in radians.
+            doubts += size_doubts(sensor, self.method, phase)
         return Result(
             phase=phase,
-            converged=all(map(self._succeeded, reports)),
+            converged=not any(convergence_doubts(self.method, reports)),
             iterations=max((report.iterations for report in reports), default=0),
             residual=residual,
             method=self.method,
@@ -161,7 +164,7 @@ class Reconstructor(Planned):
             guess = finite_array(start, "start")
             if batch_shape(guess, sensor.grid.shape, "start") not in ((), batch):
                 raise ValueError(f"start has shape {guess.shape}; give one phase, or one a frame")
-            unknowns[...] = plan.spread(guess[..., *sensor._window])
+            unknowns[...] = plan.spread(sensor._on_window(guess))
         reports = plan.core.solve(
             native(frames, sensor.dtype),
             None,
@@ -172,24 +175,13 @@ class Reconstructor(Planned):
             self._threads,
         )
         phase.fill(0)
-        np.copyto(phase[..., *sensor._window], unknowns, where=sensor._support)
+        np.copyto(sensor._on_window(phase), unknowns, where=sensor._support)
         return deliver(phase, out), reports
 
     def _is_difference(self, frames: Array) -> bool:
         if self._difference is not None or self.method != "linear" or frames.dtype.kind in "bu":
             return bool(self._difference)
-        sample = frames.reshape(-1)[::7]
-        if not sample.sum() < 0.2 * np.abs(sample).sum():
-            return False
-        return bool(abs(frames.sum()) < 0.1 * np.abs(frames).sum() and frames.min() < 0)
-
-    def _succeeded(self, report: _core.FitReport) -> bool:
-        return report.converged and not self._is_stuck(report)
-
-    def _is_stuck(self, report: _core.FitReport) -> bool:
-        return self.method == "nonlinear" and report.unexplained > (
-            0.005 if report.ambiguous else 0.1
-        )
+        return bool(frames.min(initial=0) < 0 and abs(frames.sum()) < 0.1 * np.abs(frames).sum())
 
     def _fit_doubts(self, reports: list[_core.FitReport], difference: bool) -> Iterator[str]:
         if difference and self._difference is None:
@@ -197,25 +189,4 @@ class Reconstructor(Planned):
                 "the frame sums to almost nothing, so it was read as a difference of two frames; "
                 "pass difference=True if it is one, and check for a dark frame if not"
             )
-        if any(map(self._is_stuck, reports)):
-            yield (
-                "the fit did not converge on the frame: it leaves a pattern unexplained, so the "
-                "phase is beyond the sensor's range or the Sensor does not describe the instrument"
-            )
-        elif not all(report.converged for report in reports):
-            yield "the fit did not converge within its iterations; raise `iterations`"
-
-    def _residual(self, frames: Array, phase: Array, flux: Array, difference: bool) -> float:
-        sensor = self.sensor
-        axes: Any = tuple(range(-sensor.grid.ndim, 0))
-        flat = sensor.measure(np.zeros(sensor.grid.shape))
-        signal = frames / np.expand_dims(flux, axes) - (0 if difference else flat)
-        if sensor._bad_pixels is not None:
-            signal[..., sensor._bad_pixels] = 0
-        # A difference may be in any unit, so it is compared with the small-phase response.
-        scale = 1e-3 / max(float(np.abs(phase).max(initial=0)), 1e-3) if difference else 1
-        misfit = signal - (sensor.measure(scale * phase) - flat) / scale
-        rounding = (1e3 * np.finfo(sensor.dtype).eps) ** 2 * (flat**2).sum()
-        return float(
-            np.sqrt(((misfit**2).sum(axes) / ((signal**2).sum(axes) + rounding)).max(initial=0))
-        )
+        yield from convergence_doubts(self.method, reports)

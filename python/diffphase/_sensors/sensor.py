@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -124,9 +125,13 @@ class Sensor(Planned):
             frames[..., self._bad_pixels] = 0
         return deliver(frames, out)
 
+    def _on_window(self, phases: Array) -> Array:
+        index: tuple[Any, ...] = (..., *self._window)
+        return np.asarray(phases[index])
+
     def _unknowns(self, phases: Array) -> Array:
         """Return the model's input: the whole wavefront on the pupil's window."""
-        window = phases[..., *self._window]
+        window = self._on_window(phases)
         if self.reference is not None:
             window = window + self.reference[self._window]
         if self.aperture is not None:

@@ -14,7 +14,8 @@ def vacuum_wavelength(
     """Return metres from one of: metres, a photon's eV, an electron's accelerating volts."""
     if [wavelength, energy, voltage].count(None) != 2:
         raise ValueError(
-            "give exactly one of wavelength (metres), energy (photons, eV) and voltage (electrons, V)"
+            "give exactly one of wavelength (metres), energy (photons, eV) "
+            "and voltage (electrons, V)"
         )
     if energy is not None:
         return _PLANCK_TIMES_LIGHT / positive(energy, "energy")

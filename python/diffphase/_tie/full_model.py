@@ -87,7 +87,7 @@ class FullModel:
         guesses: list[tuple[Array, Array]],
         threads: int,
     ) -> tuple[Array, Array, _core.FitReport]:
-        """Refine the best of some (phase, intensity) guesses. Returns the same two, and a report."""
+        """Refine the best of some (phase, intensity) guesses; return that pair and a report."""
         starts = [self._unknowns(*guess) for guess in guesses]
         unknowns = min(starts, key=lambda start: self._misfit(start, images, threads))
         weights = None if unreliable is None else native(~unreliable, self._dtype)

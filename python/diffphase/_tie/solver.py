@@ -120,7 +120,8 @@ class TieSolver(Planned):
             period = positive(regularization or 0, "regularization", or_zero=True) / self._pixel
             if 0 < period < 2:
                 raise ValueError(
-                    "regularization is the longest period to keep, in metres; this is under 2 pixels"
+                    "regularization is the longest period to keep, in metres; "
+                    "this is under 2 pixels"
                 )
             cutoff = (2 * np.pi / period) ** 2 if period else 0.0
         settings = Settings(
@@ -247,7 +248,8 @@ def tie(images: ArrayLike, z: ArrayLike, **options: Any) -> Result:
     planes = np.size(z)
     if planes > 1 and (stacks.ndim < 3 or stacks.shape[-3] != planes):
         raise ValueError(
-            f"images have shape {stacks.shape}, but {planes} values of z need (..., {planes}, ny, nx), "
+            f"images have shape {stacks.shape}, but {planes} values of z need "
+            f"(..., {planes}, ny, nx), "
             "with the planes before the rows"
         )
     return TieSolver(stacks.shape[-2:], z, **options).solve(stacks)

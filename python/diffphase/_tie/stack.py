@@ -100,7 +100,8 @@ class StackSolver:
             )
         elif not outcome.converged:
             doubts.append(
-                f"the solver did not converge in {outcome.iterations} iterations; raise `iterations`"
+                f"the solver did not converge in {outcome.iterations} iterations; "
+                "raise `iterations`"
             )
         return Result(
             phase=solution.phase,
@@ -229,6 +230,9 @@ def _has_stop(lit: Array) -> bool:
 
 def _range_doubts(method: str, images: Array, lit: Array) -> Iterator[str]:
     if method != "paganin" and _has_stop(lit):
-        yield f"method={method!r} is unreliable near a field stop; crop it away, or use method='exact'"
+        yield (
+            f"method={method!r} is unreliable near a field stop; "
+            "crop it away, or use method='exact'"
+        )
     elif method == "ctf" and max(plane.std() / plane.mean() for plane in images) > _WEAK_CONTRAST:
         yield "method='ctf' is outside its range: the contrast is not weak; use method='nonlinear'"

@@ -8,10 +8,7 @@ from .spectral import Array, multiply
 
 
 def _field(phase: Array, aperture: Array | float, tilt: Sequence[float]) -> Array:
-    ramp = sum(
-        cycles * index
-        for cycles, index in zip(tilt, np.indices(phase.shape, sparse=True), strict=True)
-    )
+    ramp = np.tensordot(tilt, np.indices(phase.shape), 1)
     return np.asarray(aperture * np.exp(-1j * phase + 2j * np.pi * ramp))
 
 
@@ -36,7 +33,7 @@ def filter_phase(intensity: Array, psi: Array, flux: float = 1.0, alpha: float =
     """Return the paper's 1/2 F^-1(g(Psi - G(1)) F((I - n) / n)), with G(1) = Psi(0)."""
     response = psi - psi.flat[0]
     inverse = np.conj(response) / (np.abs(response) ** 2 + alpha)
-    return multiply((intensity - flux) / flux, inverse).real / 2
+    return np.asarray(multiply((intensity - flux) / flux, inverse).real / 2)
 
 
 def transfer_phase(intensity: Array, psi: Array, flux: float = 1.0, alpha: float = 1e-14) -> Array:

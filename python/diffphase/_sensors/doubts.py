@@ -1,0 +1,62 @@
+"""How far to trust a sensor's reconstructed phase."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .. import _core
+from .._arrays import Array
+from .sensor import Sensor
+
+_LINEAR_RANGE, _UNIQUE_RANGE = 0.3, 0.6  # rad rms
+# The share of the signal that a fit may leave as a pattern; less if restarts disagreed.
+_UNEXPLAINED, _UNEXPLAINED_IF_AMBIGUOUS = 0.1, 0.003
+
+
+def convergence_doubts(method: str, reports: list[_core.FitReport]) -> Iterator[str]:
+    """Say why a batch of fits did not converge, if it did not."""
+    if method == "nonlinear" and any(
+        report.unexplained > (_UNEXPLAINED_IF_AMBIGUOUS if report.ambiguous else _UNEXPLAINED)
+        for report in reports
+    ):
+        yield (
+            "the fit did not converge on the frame: it leaves a pattern unexplained, so the "
+            "phase is beyond the sensor's range or the Sensor does not describe the instrument"
+        )
+    elif not all(report.converged for report in reports):
+        yield "the fit did not converge within its iterations; raise `iterations`"
+
+
+def size_doubts(sensor: Sensor, method: str, phases: Array) -> Iterator[str]:
+    """Say if the largest phase of a batch is too large for the method."""
+    squares = (phases.reshape(-1, sensor.grid.size) ** 2).sum(axis=1)
+    rms = np.sqrt(squares.max(initial=0) / sensor._support.sum())
+    if method != "nonlinear" and rms > _LINEAR_RANGE:
+        yield (
+            f"method={method!r} is outside its range: it needs a small phase, and this "
+            f"one is at least {rms:.2g} rad rms; use method='nonlinear'"
+        )
+    elif sensor.aperture is None and rms > _UNIQUE_RANGE:
+        yield (
+            f"without an aperture a frame has no spare pixels, and at {rms:.2g} rad rms "
+            "other phases may fit it as well"
+        )
+
+
+def model_residual(
+    sensor: Sensor, frames: Array, phases: Array, flux: Array, difference: bool
+) -> float:
+    """Return the largest share of a frame's signal that its phase does not reproduce."""
+    axes = tuple(range(-sensor.grid.ndim, 0))
+    flat = sensor.measure(np.zeros(sensor.grid.shape))
+    signal = frames / np.expand_dims(flux, axes) - (0 if difference else flat)
+    if sensor._bad_pixels is not None:
+        signal[..., sensor._bad_pixels] = 0
+    # A difference may be in any unit, so it is compared with the small-phase response.
+    scale = 1e-3 / max(float(np.abs(phases).max(initial=0)), 1e-3) if difference else 1
+    misfit = signal - (sensor.measure(scale * phases) - flat) / scale
+    rounding = (1e3 * np.finfo(sensor.dtype).eps) ** 2 * (flat**2).sum()
+    shares = (misfit**2).sum(axes) / ((signal**2).sum(axes) + rounding)
+    return float(np.sqrt(shares.max(initial=0)))

@@ -1,6 +1,7 @@
 """The pyramid's model and its inversion, against HCIPy, SciPy and a dense matrix."""
 
 import ctypes
+import gc
 import time
 
 import numpy as np
@@ -130,6 +131,7 @@ def heap_in_use():
     mallinfo = getattr(ctypes.CDLL(None), "mallinfo2", None)
     if mallinfo is None:
         return np.nan
+    gc.collect()
     mallinfo.restype = HeapFigures
     figures = mallinfo()
     return figures.e + figures.h  # hblkhd, uordblks

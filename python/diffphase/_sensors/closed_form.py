@@ -64,7 +64,8 @@ def _sees_nothing(unseen: Array) -> bool:
 
 def _range_doubts(sensor: Sensor, method: str, relief: float) -> list[str]:
     ignored = {
-        "an aperture": sensor.aperture is not None and np.ptp(sensor.aperture) > 0,
+        "an aperture": sensor.aperture is not None
+        and sensor.aperture.min() < sensor.aperture.max(),
         "modulation": np.any(sensor.modulation),
         "several wavelengths": sensor.wavelengths is not None,
         "a reference wavefront": sensor.reference is not None,

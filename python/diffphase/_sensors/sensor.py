@@ -70,7 +70,7 @@ class Sensor(Planned):
     ) -> None:
         self.grid = checked_grid(grid)
         self.shape = as_shape(shape)
-        self.aperture = _optional_array(aperture, "aperture", grid.shape)
+        self.aperture = _checked_aperture(aperture, grid)
         self.apex = one_of(apex, APEXES, "apex")
         self.modulation: float | Array = (
             finite_array(modulation, "modulation")
@@ -200,10 +200,22 @@ def _optional_array(
     return None if values is None else finite_array(values, name, shape)
 
 
+def _checked_aperture(aperture: ArrayLike | None, grid: Grid) -> Array | None:
+    """Return a read-only copy, which stays boolean if it was."""
+    if aperture is None:
+        return None
+    amplitude = finite_array(aperture, "aperture", grid.shape)
+    if (amplitude < 0).any() or not amplitude.any():
+        raise ValueError("aperture is an amplitude: zero or positive, and somewhere above zero")
+    return (
+        np.broadcast_to(amplitude > 0, grid.shape)
+        if np.asarray(aperture).dtype == bool
+        else amplitude
+    )
+
+
 def _pupil_window(aperture: Array | None, grid: Grid) -> tuple[slice, ...]:
     """Return a box round the aperture, of a size that transforms quickly where there is room."""
-    if aperture is not None and ((aperture < 0).any() or not aperture.any()):
-        raise ValueError("aperture is an amplitude: zero or positive, and somewhere above zero")
     if aperture is None or grid.ndim > 2:
         return tuple(slice(0, n) for n in grid.shape)
     window = []

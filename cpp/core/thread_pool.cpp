@@ -44,7 +44,7 @@ struct Job {
 
 thread_local const Job* current_job = nullptr;
 thread_local void (*current_poll)() = nullptr;
-thread_local Clock::time_point last_poll;
+thread_local Clock::duration last_poll;  // since the clock's epoch
 
 void work_on(Job& job) {
   current_job = &job;
@@ -157,14 +157,15 @@ void run_on_pool(size_t tasks, size_t threads, TaskRef task) {
 
 void check_interrupt() {
   if (current_job != nullptr && current_job->failed) throw Cancelled();
-  if (current_poll == nullptr || Clock::now() - last_poll < kPollInterval) return;
-  last_poll = Clock::now();
+  if (current_poll == nullptr || Clock::now().time_since_epoch() - last_poll < kPollInterval)
+    return;
+  last_poll = Clock::now().time_since_epoch();
   current_poll();
 }
 
 InterruptScope::InterruptScope(void (*poll)()) : outer_poll_(current_poll) {
   current_poll = poll;
-  last_poll = Clock::now();
+  last_poll = Clock::now().time_since_epoch();
 }
 
 InterruptScope::~InterruptScope() { current_poll = outer_poll_; }

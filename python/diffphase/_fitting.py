@@ -14,18 +14,12 @@ from ._arrays import Array, native
 from ._grid import Grid
 from ._multiplier import BASES, mode_frequencies
 
-# Cycles across the window that are free at first, and the factor on the best phase so far.
+# Cycles across the window that are free at first, and the factor on the best phase so far. The
+# first starts afresh with no smoothing, which would hold back a steep rim such as coma's.
 _RESTARTS = (
-    (4, 1.5),
-    (1.5, 0.0),
-    (2, 3.0),
-    (4, 2.0),
-    (4, 1.0),
-    (2, 1.5),
-    (8, 1.3),
-    (8, 2.0),
-    (3, 2.5),
-)
+    (np.inf, 0.0), (4, 1.5), (12, 3.0), (1.5, 0.0), (2, 3.0),
+    (4, 2.0), (4, 1.0), (2, 1.5), (8, 1.3), (8, 2.0),
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)

@@ -184,3 +184,31 @@ def test_a_large_phase_without_an_aperture_is_doubted():
     frame = sensor.measure(turbulence(np.ones((96, 96)), 32, 1.2, 3, cutoff=5))
     with pytest.warns(dp.PhaseWarning, match="other phases may fit"):
         dp.Reconstructor(sensor).solve(frame)
+
+
+@pytest.fixture(scope="module")
+def obstructed():
+    grid = dp.Grid((128, 128), 1 / 48)
+    sensor = dp.Sensor(grid, dp.Shape("pyramid", c=4.2), disc(128, 48, 0.2), "between")
+    return sensor, dp.zernike_modes(sensor.aperture, 11)
+
+
+def test_a_steep_rim_is_read_or_reported(obstructed):
+    sensor, modes = obstructed
+    reconstruct = dp.Reconstructor(sensor)
+    coma = 2 * modes[7]
+    assert relative_error(reconstruct(sensor.measure(coma)), coma, sensor.aperture) < 1e-3
+    with pytest.warns(dp.PhaseWarning, match="did not converge"):
+        reconstruct(sensor.measure(4 * modes[10]))
+
+
+def test_linear_reports_a_frame_that_it_cannot_explain(obstructed):
+    sensor, modes = obstructed
+    frame = sensor.measure(0.15 * modes[7], photons=1e6, seed=0)
+    reconstruct = dp.Reconstructor(sensor, "linear")
+    assert reconstruct.solve(frame).converged
+    with pytest.warns(dp.PhaseWarning, match="dark subtraction"):
+        assert not reconstruct.solve(frame + 0.1 * frame.max()).converged
+    with pytest.warns(dp.PhaseWarning) as caught:
+        dp.Reconstructor(sensor, "linear", flux=1e6).solve(frame)
+    assert any("does not fit these frames" in str(warning.message) for warning in caught)

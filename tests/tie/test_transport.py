@@ -203,3 +203,18 @@ def test_no_convergence_is_reported():
 def test_bad_input_is_named(images, options, message):
     with pytest.raises(ValueError, match=message):
         dp.tie(images, **{"z": Z, **OPTICS, **options})
+
+
+def test_flicker_under_dirichlet_is_reported():
+    phase = bump((80, 90), (35, 50), 7)
+    images = propagate(np.exp(1j * phase), Z, **OPTICS) * [[[1]], [[1]], [[1.01]]]
+    with pytest.warns(dp.PhaseWarning, match="match_flux=True"):
+        dp.tie(images, Z, boundary="dirichlet", **OPTICS)
+    matched = dp.tie(images, Z, boundary="dirichlet", match_flux=True, **OPTICS)
+    np.testing.assert_allclose(matched.phase, phase, atol=0.002)
+
+
+def test_a_noisy_gaussian_beam_raises_no_doubt():
+    beam = bump((95, 121), (47, 60), 35) * np.exp(1j * bump((95, 121), (45, 65), 7))
+    images = np.random.default_rng(0).poisson(3e4 * propagate(beam, 8 * Z, **OPTICS))
+    assert dp.tie(images, 8 * Z, **OPTICS).warnings == ()

@@ -12,7 +12,8 @@ from .sensor import Sensor
 
 _LINEAR_RANGE, _UNIQUE_RANGE = 0.3, 0.6  # rad rms
 # The share of the signal that a fit may leave as a pattern; less if restarts disagreed.
-_UNEXPLAINED, _UNEXPLAINED_IF_AMBIGUOUS = 0.1, 0.003
+_UNEXPLAINED, _UNEXPLAINED_IF_AMBIGUOUS = 0.05, 0.003
+_UNEXPLAINED_IF_LINEAR = 0.6  # Second-order light is a pattern too.
 
 
 def convergence_doubts(method: str, reports: list[_core.FitReport]) -> Iterator[str]:
@@ -23,7 +24,12 @@ def convergence_doubts(method: str, reports: list[_core.FitReport]) -> Iterator[
     ):
         yield (
             "the fit did not converge on the frame: it leaves a pattern unexplained, so the "
-            "phase is beyond the sensor's range or the Sensor does not describe the instrument"
+            "phase is beyond the sensor's range, or the Sensor or the dark subtraction is wrong"
+        )
+    elif any(report.unexplained > _UNEXPLAINED_IF_LINEAR for report in reports):
+        yield (
+            "the fit did not converge on the frame: it leaves most of it unexplained; check the "
+            "dark subtraction, the Sensor's description and that the phase is small"
         )
     elif not all(report.converged for report in reports):
         yield "the fit did not converge within its iterations; raise `iterations`"
@@ -33,7 +39,8 @@ def size_doubts(sensor: Sensor, method: str, phases: Array) -> Iterator[str]:
     """Say if the largest phase of a batch is too large for the method."""
     squares = (phases.reshape(-1, sensor.grid.size) ** 2).sum(axis=1)
     rms = np.sqrt(squares.max(initial=0) / sensor._support.sum())
-    if method != "nonlinear" and rms > _LINEAR_RANGE:
+    # Modulation widens the linear range roughly in proportion to its radius.
+    if method != "nonlinear" and rms > _LINEAR_RANGE * (1 + sensor._modulation_radius / 2):
         yield (
             f"method={method!r} is outside its range: it needs a small phase, and this "
             f"one is at least {rms:.2g} rad rms; use method='nonlinear'"
@@ -42,6 +49,17 @@ def size_doubts(sensor: Sensor, method: str, phases: Array) -> Iterator[str]:
         yield (
             f"without an aperture a frame has no spare pixels, and at {rms:.2g} rad rms "
             "other phases may fit it as well"
+        )
+
+
+def flux_doubts(sensor: Sensor, frames: Array, flux: float) -> Iterator[str]:
+    """Say if a given flux is far from what the frames' totals imply."""
+    flat = sensor.measure(np.zeros(sensor.grid.shape))
+    implied = np.mean(frames[..., flat > 0], dtype=float) / flat[flat > 0].mean()
+    if not 0.5 < implied / flux < 2:
+        yield (
+            f"flux={flux:.3g} does not fit these frames, which imply {implied:.3g}; it is the "
+            "frame's unit for each grid pixel of the aperture, and is estimated if left out"
         )
 
 

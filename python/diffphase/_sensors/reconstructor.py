@@ -15,7 +15,7 @@ from .._planned import Planned
 from .._result import Result, announce
 from .._series.lazy import is_lazy, map_lazily
 from .closed_form import ClosedForm
-from .doubts import convergence_doubts, model_residual, size_doubts
+from .doubts import convergence_doubts, flux_doubts, model_residual, size_doubts
 from .model_based import ModelBased
 from .sensor import Sensor
 
@@ -33,7 +33,8 @@ class Reconstructor(Planned):
         tolerance: the relative accuracy at which to stop on data without noise.
         regularization: for "filter" and "transfer", the paper's alpha. For the others, a
             smoothing of which 1 halves the finest pattern; by default it follows the noise.
-        flux: the incoming flux density in the frames' unit; estimated unless given.
+        flux: the light that enters through one grid pixel of the aperture, in the frames'
+            unit; estimated unless given.
         difference: True if each frame is a difference of two, in the unit of `flux`. By default
             "linear" takes a frame that sums to nothing for a difference, and says so.
     """
@@ -124,6 +125,8 @@ class Reconstructor(Planned):
             residual = max((report.residual for report in reports), default=0.0)
         if self._flux or not difference:  # Otherwise the phase is not in radians.
             doubts += size_doubts(sensor, self.method, phase)
+        if self._flux and not difference and frames.size:
+            doubts += flux_doubts(sensor, frames, self._flux)
         return Result(
             phase=phase,
             converged=not any(convergence_doubts(self.method, reports)),

@@ -22,7 +22,7 @@ from .._arrays import (
 from .._checks import one_of, positive, real_dtype, thread_count, whole
 from .._grid import APEXES, Grid, checked_grid, fast_length
 from .._planned import Planned
-from .._shapes.shape import ShapeLike, as_shape
+from .._shapes.shape import Shape, ShapeLike, as_shape
 from .detector import Detector, add_noise, covered_pixels
 from .illumination import modulation_path, spectral_ratios
 from .masks import sample_masks
@@ -69,6 +69,8 @@ class Sensor(Planned):
         threads: int | None = None,
     ) -> None:
         self.grid = checked_grid(grid)
+        if isinstance(aperture, Shape):
+            raise TypeError("the shape comes before the aperture: Sensor(grid, shape, aperture)")
         self.shape = as_shape(shape)
         self.aperture = _checked_aperture(aperture, grid)
         self.apex = one_of(apex, APEXES, "apex")
@@ -158,6 +160,7 @@ class Sensor(Planned):
             self.modulation, self.modulation_points, self.modulation_weights, diameter
         )
         self._require_supported(masks.apex, path.values)
+        self._modulation_radius = float(np.hypot(*path.values.T).max() * diameter)  # in lambda/D
 
         # In cycles a pixel. Sampling the spectrum half a step higher is a tilt of the field.
         plane = masks.values.shape[1:][-2:]

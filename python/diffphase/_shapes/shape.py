@@ -68,7 +68,7 @@ class Shape:
         if not (np.isfinite(psi) | (psi.imag == np.inf)).all():
             raise ValueError(
                 f"{self!r} is NaN or infinite at some frequencies; check its parameters, "
-                "and give it a value at xi = 0"
+                "give it a value at xi = 0, and block light with np.where(..., 1j * np.inf, 0)"
             )
         return psi
 

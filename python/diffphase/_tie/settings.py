@@ -24,6 +24,7 @@ class Settings:
     cutoff: float | None  # (2 pi / longest period)^2; None follows the noise
     tie: float | None  # log-amplitude over phase
     match_flux: bool
+    watch_flux: bool  # warn if unmatched totals weigh on the phase
     dtype: np.dtype[Any]
     iterations: int | None
     tolerance: float | None

@@ -138,6 +138,7 @@ class TieSolver(Planned):
             else None
             if delta_beta is None
             else 1 / positive(delta_beta, "delta_beta"),
+            watch_flux=boundary == "dirichlet" and match_flux is None and boundary_values is None,
             match_flux=boundary != "dirichlet" if match_flux is None else match_flux,
             dtype=self.dtype,
             iterations=None if iterations is None else whole(iterations, "iterations"),
@@ -229,7 +230,10 @@ class TieSolver(Planned):
             True if field_stop is None else field_stop, "field_stop", np.dtype(np.uint8)
         )
         if not lit.any():
-            raise ValueError("field_stop lets no light through; it is True where there is light")
+            raise ValueError(
+                "field_stop lets no light through; it is True where there is light, "
+                "or None for no stop"
+            )
         return lit
 
 
@@ -246,6 +250,11 @@ def tie(images: ArrayLike, z: ArrayLike, **options: Any) -> Result:
     if stacks.ndim < 2:
         raise ValueError(f"images have shape {stacks.shape}, but must be (..., planes, ny, nx)")
     planes = np.size(z)
+    if planes == 1 and stacks.ndim > 2 and stacks.shape[-3] > 1:
+        raise ValueError(
+            f"images have shape {stacks.shape}, but z has one value; give each plane's position, "
+            "or shape a batch of single images as (..., 1, ny, nx)"
+        )
     if planes > 1 and (stacks.ndim < 3 or stacks.shape[-3] != planes):
         raise ValueError(
             f"images have shape {stacks.shape}, but {planes} values of z need "

@@ -75,8 +75,11 @@ class StackSolver:
             if too_far:
                 doubts.append(
                     f"the defocus is too large for a derivative, so method={method!r} blurs or "
-                    "distorts the phase; use closer planes, or method='nonlinear'"
+                    "distorts the phase; use closer planes"
+                    + ("" if _has_stop(solution.lit) else ", or method='nonlinear'")
                 )
+            if self._settings.watch_flux:
+                doubts += _flux_doubts(images, defocus)
         else:
             solution = self._run(
                 "ctf" if method == "nonlinear" else method, images, defocus, stop, threads
@@ -161,8 +164,9 @@ class StackSolver:
 
         curvature = np.sqrt(max(report.contrast**2 - report.noise**2, 0))
         strong = 2 * np.abs(defocus.chirps).max() * curvature > _WEAK_CONTRAST
-        # A stop's ragged edge fills the spectrum, so then only the distances can tell.
-        if _has_stop(solution.lit):
+        # A stop's edge, or noise in dim light, fills the spectrum; then only distances can tell.
+        light = solution.intensity[::4, ::4]
+        if _has_stop(solution.lit) or np.mean(light < 0.2 * light.mean()) > _LARGE_STOP:
             return solution, strong or not defocus.is_near
         return solution, strong or defocus.derivative_error(
             spectrum, report.noise
@@ -228,11 +232,22 @@ def _has_stop(lit: Array) -> bool:
     return bool(np.count_nonzero(lit) < (1 - _LARGE_STOP) * lit.size)
 
 
+def _flux_doubts(images: Array, defocus: Defocus) -> Iterator[str]:
+    means = images.mean(axis=(1, 2))
+    # The height of the bowl that a uniform source makes inside a square with a pinned rim.
+    bowl = 0.074 * min(images.shape[1:]) ** 2 * abs(defocus.slope_weights @ means) / means.mean()
+    if bowl > 0.3:
+        yield (
+            f"the planes' totals differ, which adds a bowl of about {bowl:.2g} rad; pass "
+            "match_flux=True if the lamp flickered, or False if that light crossed the edge"
+        )
+
+
 def _range_doubts(method: str, images: Array, lit: Array) -> Iterator[str]:
     if method != "paganin" and _has_stop(lit):
         yield (
             f"method={method!r} is unreliable near a field stop; "
-            "crop it away, or use method='exact'"
+            "crop it away, or use close planes and method='exact'"
         )
     elif method == "ctf" and max(plane.std() / plane.mean() for plane in images) > _WEAK_CONTRAST:
         yield "method='ctf' is outside its range: the contrast is not weak; use method='nonlinear'"

@@ -50,15 +50,10 @@ class Modes:
 
     @cached_property
     def _divisor(self) -> Array:
-        envelope = self.sensitivity
-        for axis, length in enumerate(self.window.shape, 1):
-            envelope = np.maximum.accumulate(envelope, axis)
-            if self.boundary == "periodic":
-                index = np.arange(length)
-                envelope = np.take(envelope, np.minimum(index, length - index), axis)
+        envelope = np.stack([best_up_to(block, self.boundary) for block in self.sensitivity])
         largest = self.sensitivity.max()
         divisor = np.maximum(self.sensitivity, self.floor * envelope)
-        return np.where(divisor > 1e-13 * largest, divisor, largest)
+        return np.asarray(np.where(divisor > 1e-13 * largest, divisor, largest))
 
     def smoothing(self, cycles: float) -> list[float]:
         """Return each block's penalty weight that halves modes of so many cycles a window."""
@@ -116,6 +111,16 @@ class Modes:
             self._axis_weights,
             settings,
         )
+
+
+def best_up_to(sensitivity: Array, boundary: str) -> Array:
+    """Return, for each mode, the highest sensitivity among it and all lower ones."""
+    for axis, length in enumerate(sensitivity.shape):
+        sensitivity = np.maximum.accumulate(sensitivity, axis)
+        if boundary == "periodic":
+            index = np.arange(length)
+            sensitivity = np.take(sensitivity, np.minimum(index, length - index), axis)
+    return sensitivity
 
 
 def probe_sensitivity(

@@ -8,7 +8,7 @@ import numpy as np
 
 import diffphase as dp
 
-from .._files.stack import Array
+from .._arrays import Array
 from .._plots import Panel, check_picture, save_panels
 from .console import Console
 from .sensors import frame_panel, phase_panel

@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from .._arrays import Array
 from .._files.collection import open_sources
 from .._files.limits import DEFAULT_MAX_BYTES, describe_shape
 from .._files.names import Source, find_sources, undo_shell_order
-from .._files.stack import Array, ReadOptions, Stack
+from .._files.stack import ReadOptions, Stack
 from .._files.units import BYTES
 from . import parsing
 from .console import Console

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._arrays import Array
 from .._files.limits import check_bytes, describe_shape
-from .._files.stack import Array, Stack
+from .._files.stack import Stack
 from .._files.units import format_lengths
 from .console import Console
 

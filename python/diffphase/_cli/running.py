@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .._errors import PhaseWarning
 from .._files.limits import describe_shape
 from .._files.writers import Output, check_output, write_images
 from .._plots import Panel, check_picture, save_panels
 from .._result import Result
 from .._series.cluster import connect, solve_on_cluster
-from .._series.stream import Array, Job, Outcome, read_frames, solve_frames
+from .._series.stream import Job, Outcome, read_frames, solve_frames
 from .console import Console
 from .inputs import Inputs
 from .tally import Tally

@@ -8,9 +8,10 @@ import numpy as np
 
 import diffphase as dp
 
+from .._arrays import Array
 from .._files.limits import describe_shape
 from .._files.sensor_reading import read_sensor_file
-from .._files.stack import Array, Stack
+from .._files.stack import Stack
 from .._plots import Panel
 from .inputs import Inputs
 

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .._files.units import format_lengths
 from .._files.writers import Output
-from .._series.stream import Array, Failure, Outcome
+from .._series.stream import Failure, Outcome
 from .console import Console
 
 _EXPLAINED_FAILURES = 20

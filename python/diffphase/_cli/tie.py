@@ -8,7 +8,8 @@ import numpy as np
 
 import diffphase as dp
 
-from .._files.stack import Array, Stack
+from .._arrays import Array
+from .._files.stack import Stack
 from .._files.units import format_lengths, in_unit
 from .._files.writers import Output
 from .._plots import Panel

@@ -7,7 +7,7 @@ import numpy as np
 
 import diffphase as dp
 
-from .._files.stack import Array
+from .._arrays import Array
 from .._files.writers import Output
 from .._series.stream import Outcome
 from .console import Console

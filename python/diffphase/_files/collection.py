@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .limits import describe_shape
 from .metadata import Metadata
 from .names import Source
 from .readers import open_file
-from .stack import Array, ReadOptions, Stack
+from .stack import ReadOptions, Stack
 
 _FILES_KEPT_OPEN = 16
 

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .._arrays import Array
 from .._series.lazy import report
 from .collection import open_sources
 from .limits import DEFAULT_MAX_BYTES, check_bytes
 from .names import PathLike, Source, find_sources
-from .stack import Array, ReadOptions, Stack
+from .stack import ReadOptions, Stack
 
 _CHUNK_BYTES = 32 * 2**20
 

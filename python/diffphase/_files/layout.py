@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arrays import Array
 from .limits import check_bytes, check_images
 from .metadata import Metadata
-from .stack import Array, ReadOptions, Stack, StoredArray
+from .stack import ReadOptions, Stack, StoredArray
 
 
 def _check_channel(channel: int, count: int) -> None:

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .collection import open_sources
 from .limits import DEFAULT_MAX_BYTES
 from .names import find_sources
 from .readers import naming
 from .readers.npy import stored_array
-from .stack import Array, ReadOptions
+from .stack import ReadOptions
 
 _LARGEST_INLINE_ARRAY = 64
 

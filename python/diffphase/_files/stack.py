@@ -7,12 +7,11 @@ from dataclasses import dataclass, field, replace
 from typing import IO, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .._arrays import Array
 from .limits import DEFAULT_MAX_BYTES, check_bytes, check_complete, check_images, describe_shape
 from .metadata import Metadata
 
-Array = NDArray[Any]
 _SMALLEST_IMAGE_SIDE = 4
 
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import Array
 from .atomic import check_destination, check_room, replacing
 from .readers.npy import record_path
 from .record import RECORD_VERSION, encode_record, package_version
-from .stack import Array
 from .units import handy_unit, in_unit
 
 _FITS_BLOCK = 2880

@@ -9,7 +9,7 @@ import numpy as np
 from .. import _core
 from .._arrays import Array, native
 from .._checks import require_memory
-from .._fitting import Modes, default_tolerance, probe_sensitivity
+from .._fitting import Modes, best_up_to, default_tolerance, probe_sensitivity
 from .._grid import Grid
 from .sensor import Sensor
 
@@ -117,9 +117,7 @@ def _unseen(seen: Array, grid: Grid, periodic: bool) -> Array:
         for n, m in zip(grid.shape, seen.shape, strict=True)
     ]
     # An aperture's edge lets every mode leak into the frame; this is where that is all there is.
-    envelope = seen
-    for axis in range(seen.ndim):
-        envelope = np.maximum.accumulate(envelope, axis)
+    envelope = best_up_to(seen, "neumann")
     unseen = ((seen < 0.05 * envelope) | (seen <= 1e-12 * seen.max()))[np.ix_(*nearest)]
     unseen.flat[0] = True
     return np.asarray(unseen)

@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from .._arrays import Array
 from .shipping import Shipment
-from .stream import Array, Failure, Job, Outcome, solve_frames
+from .stream import Failure, Job, Outcome, solve_frames
 
 _BATCH_BYTES = 2 * 2**20
 _BATCH_FRAMES = 32

@@ -6,9 +6,10 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from ..._arrays import Array
 from ..layout import select_channel
 from ..limits import check_bytes
-from ..stack import Array, ReadOptions, Stack
+from ..stack import ReadOptions, Stack
 
 MRC_SUFFIXES = (".mrc", ".mrcs", ".map", ".st", ".ali", ".rec")
 IMAGE_SUFFIXES = (

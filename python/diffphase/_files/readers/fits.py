@@ -11,11 +11,12 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
+from ..._arrays import Array
 from ..layout import stack_of
 from ..limits import check_bytes, check_complete, check_images
 from ..metadata import Metadata, length, pixel_pair
 from ..record import decode_record
-from ..stack import Array, ReadOptions, Stack, StoredArray, choose_array
+from ..stack import ReadOptions, Stack, StoredArray, choose_array
 
 
 @contextmanager

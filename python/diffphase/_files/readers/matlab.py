@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._arrays import Array
 from ..layout import stack_of
 from ..metadata import from_entries, may_hold_scale
-from ..stack import Array, ReadOptions, Stack, StoredArray, choose_array
+from ..stack import ReadOptions, Stack, StoredArray, choose_array
 from .matlab_check import check_variable
 
 _TYPES = {"double": "f8", "single": "f4", "logical": "u1"} | {

@@ -7,10 +7,11 @@ import imagecodecs
 import numpy as np
 from PIL import BmpImagePlugin, JpegImagePlugin, PngImagePlugin
 
+from ..._arrays import Array
 from ..layout import to_grey
 from ..limits import check_bytes, check_images
 from ..metadata import Metadata, unless_for_print
-from ..stack import Array, ReadOptions, Stack
+from ..stack import ReadOptions, Stack
 
 _PNG_BIT_DEPTH_OFFSET = 24
 

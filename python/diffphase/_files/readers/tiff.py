@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from ..._arrays import Array
 from ..layout import stack_of, to_grey
 from ..limits import check_bytes, check_complete, check_images
-from ..stack import Array, ReadOptions, Stack, StoredArray, choose_array, raw_array
+from ..stack import ReadOptions, Stack, StoredArray, choose_array, raw_array
 from .tiff_metadata import check_claims, read_metadata
 
 # Size, type, compression and place of the pixels. Cameras often write other tags wrongly.

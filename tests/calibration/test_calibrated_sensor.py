@@ -49,3 +49,14 @@ def test_measured_frames_follow_the_mirror_commands(data_folder):
     # These guard the figures in docs/calibration.md.
     assert example["correlations"](phases, commands, aperture).mean() > 0.925
     assert example["correlations"](phases, commands, example["without_rim"](aperture)).mean() > 0.94
+
+
+def test_frames_simulated_from_the_mirror_commands_give_them_back(data_folder):
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "papyrus.py"))
+    folder = data_folder / "papyrus"
+    sensor = dp.calibrate_pyramid(np.load(folder / "valid_pixel.npy"), modulation=5)
+    commands = example["commanded_shapes"](folder, sensor.grid.shape)
+    pokes = 0.01 * commands / commands[:, sensor.aperture].std(axis=1)[:, None, None]
+    changes = sensor.measure(pokes) - sensor.measure(-pokes)
+    phases = dp.Reconstructor(sensor, "linear", difference=True)(changes)
+    assert example["correlations"](phases, commands, sensor.aperture).min() > 0.999

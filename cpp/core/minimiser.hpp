@@ -19,6 +19,8 @@ struct Schedule {
   double shrink = 0.1;  // the most that they fall at once,
   double gate = 0.3;    // which they may when a step promises less than this share of the total
   bool warm = false;    // start lower if the first guess already warrants it
+  // Positive where the data leave the result open: the noise that the penalties assume.
+  double assumed_variance = 0;
 };
 
 template <class T>
@@ -47,10 +49,9 @@ class Minimiser {
     weights_ = schedule.first;
     const auto scales = misfit.scales();
     // With fewer pixels than unknowns a perfect fit is not yet the flattest one.
-    const bool open = flatness != nullptr && scales.samples < static_cast<double>(size_);
+    const bool open = schedule.assumed_variance > 0;
     const double enough =
         (open ? 0 : stop.tolerance * stop.tolerance * scales.signal) + scales.rounding;
-    const double least_variance = open ? scales.least_variance() : 0;
     value_ = misfit.evaluate(x, gradient_.data());
     Evidence evidence = weigh(x, schedule, scales.samples);
     for (size_t block = 0; schedule.warm && block < 2; ++block) {
@@ -59,6 +60,7 @@ class Minimiser {
     penalty_ = add_penalties(x, gradient_.data());
 
     Outcome outcome;
+    double usual_promise = value_ + penalty_;
     for (size_t quiet = 0;
          outcome.iterations < stop.iterations && 2 * value_ > enough && quiet < 3;) {
       ++outcome.iterations;
@@ -69,10 +71,13 @@ class Minimiser {
       if (moved == 0 && had_memory) continue;
 
       evidence = weigh(x, schedule, scales.samples);
+      usual_promise += 0.3 * (promise - usual_promise);
       // Done when a step is small beside the result, or beside what the noise leaves uncertain.
+      // What only the penalties decide moves in many small steps, so there their trend counts.
       const bool still =
-          moved <= stop.tolerance * std::sqrt(dot(x, x, size_, threads)) ||
-          promise < 1e-3 * evidence.resolved * std::max(evidence.variance, least_variance);
+          open ? moved == 0 || usual_promise < 10 * stop.tolerance * (value_ + penalty_)
+               : moved <= stop.tolerance * std::sqrt(dot(x, x, size_, threads)) ||
+                     promise < 1e-3 * evidence.resolved * evidence.variance;
       quiet = still && evidence.settled ? quiet + 1 : 0;
       outcome.converged = quiet == 3;
       if (!evidence.settled && (still || promise < schedule.gate * (value_ + penalty_))) {
@@ -125,7 +130,8 @@ class Minimiser {
       evidence.resolved += resolved[block];
     }
     const double spare_samples = std::max(samples - evidence.resolved, 0.1 * samples);
-    evidence.variance = 2 * value_ / spare_samples;
+    // The residual of an open fit jumps from step to step, and the weights must not follow it.
+    evidence.variance = std::max(2 * value_ / spare_samples, 0.01 * schedule.assumed_variance);
     for (size_t block = 0; block < regulariser_.blocks() && schedule.ceiling[block] > 0; ++block) {
       const double roughness =
           regulariser_.add_penalty(x + block * regulariser_.pixels(), 0, nullptr, work_);

@@ -99,9 +99,6 @@ class Misfit {
     double samples;   // pixels that count
     double signal;    // the sum of squared residuals at the reference
     double rounding;  // the same that rounding alone would leave
-
-    // The noise assumed of exact data, where a penalty must settle what they leave open.
-    [[nodiscard]] double least_variance() const { return 1e-5 * signal / samples; }
   };
 
   [[nodiscard]] Scales scales() const {

@@ -56,7 +56,7 @@ class ModelFit {
     work->misfit.load(frames, weights, scale, threads);
     if (!warm) std::fill_n(x, model_->unknowns(), T{0});
     const FitReport report =
-        work->steps ? take_steps(*work, x, warm, threads) : search(*work, x, warm, threads);
+        work->steps ? take_steps(*work, x, warm, threads) : minimise(*work, x, warm, threads);
     remove_piston(x, threads);
     return report;
   }
@@ -137,49 +137,71 @@ class ModelFit {
     return {report.iterations, true, report.residual, 0, work.misfit.flux(), false};
   }
 
-  FitReport search(Workspace& work, T* x, bool warm, size_t threads) const {
-    FitReport report;
+  // One solve's descents, which share its budget of iterations.
+  struct Search {
+    Workspace& work;
+    T* x;
+    Stop left;
+    size_t threads;
     Flatness<T>* flatness = nullptr;
-    const auto descend = [&](const Schedule& schedule, size_t limit) {
-      const Stop stop{std::min(limit, settings_.stop.iterations - report.iterations),
-                      settings_.stop.tolerance};
+    double assumed_variance = 0;
+
+    Outcome descend(Schedule schedule, size_t limit) {
+      schedule.assumed_variance = assumed_variance;
+      const Stop stop{std::min(limit, left.iterations), left.tolerance};
       const Outcome outcome =
           work.minimiser->run(work.misfit, x, schedule, flatness, stop, threads);
-      report.iterations += outcome.iterations;
+      left.iterations -= outcome.iterations;
       return outcome;
-    };
-    const auto polish = [&](const Outcome& from) {
-      return descend({from.weights, settings_.ceiling}, settings_.stop.iterations);
-    };
+    }
+  };
+
+  // Adds the penalty on slopes, scaled to the noise and the slopes as they become better known.
+  // With fewer pixels than unknowns the penalties alone decide part of the phase, and weak ones
+  // would take thousands of steps over it. So strong noise is assumed first, then less and less.
+  Outcome level_ground(Search& search, Outcome best) const {
+    Misfit<T>& misfit = search.work.misfit;
+    const auto scales = misfit.scales();
+    const bool open = scales.samples < static_cast<double>(regulariser_.size());
+    const size_t stages = open ? kAssumedNoise.size() : 2;
+    search.flatness = search.work.flatness.get();
+    for (size_t stage = 0;; ++stage) {
+      const double share = open ? kAssumedNoise[stage] : kAssumedNoise.back();
+      const double assumed = share * scales.signal / scales.samples;
+      const double white = 1 - std::clamp(misfit.structure() / best.squares, 0.0, 1.0);
+      const double noise = white * best.variance;
+      search.flatness->calibrate(search.x, std::max(assumed, noise));
+      search.assumed_variance = open ? assumed : 0;
+      const Schedule schedule{best.weights, settings_.ceiling};
+      if (stage + 1 == stages || (open && noise > assumed))
+        return search.descend(schedule, search.left.iterations);
+      best = search.descend(schedule, open ? kStageIterations : kSurveyIterations);
+    }
+  }
+
+  FitReport minimise(Workspace& work, T* x, bool warm, size_t threads) const {
+    FitReport report;
+    Search search{work, x, settings_.stop, threads};
     const bool may_restart = !settings_.restarts.empty();
     const size_t attempt_limit = work.flatness ? kSurveyIterations
                                  : may_restart ? kAttemptIterations
                                                : settings_.stop.iterations;
-    Outcome best = descend({settings_.smoothing, settings_.ceiling, 0.1, 0.3, warm}, attempt_limit);
-
-    // The noise and the slopes are known well enough after a few iterations, and better after more.
-    for (size_t round = 0; work.flatness && round < 2; ++round) {
-      flatness = work.flatness.get();
-      const double white = 1 - std::clamp(work.misfit.structure() / best.squares, 0.0, 1.0);
-      flatness->calibrate(x,
-                          std::max(work.misfit.scales().least_variance(), white * best.variance));
-      best = descend({best.weights, settings_.ceiling},
-                     round == 0 ? kSurveyIterations : settings_.stop.iterations);
-    }
+    Outcome best =
+        search.descend({settings_.smoothing, settings_.ceiling, 0.1, 0.3, warm}, attempt_limit);
+    if (work.flatness) best = level_ground(search, best);
 
     bool trapped = may_restart && is_trapped(work, best, x, threads);
     bool moved_on = false;
-    for (size_t i = 0, repeats = 0;
-         trapped && repeats < 3 && i < settings_.restarts.size() &&
-         report.iterations + 2 * kAttemptIterations <= settings_.stop.iterations;
+    for (size_t i = 0, repeats = 0; trapped && repeats < 3 && i < settings_.restarts.size() &&
+                                    search.left.iterations >= 2 * kAttemptIterations;
          ++i) {
       const Restart& restart = settings_.restarts[i];
       std::copy_n(x, work.spare.size(), work.spare.begin());
       work.unwrapper->unwrap(x, threads);
       remove_piston(x, threads);
       add_scaled(x, restart.gain - 1, x, work.spare.size(), threads);
-      const Outcome outcome =
-          descend({{restart.smoothing, 0}, settings_.ceiling, 0.3, 0.02}, kAttemptIterations);
+      const Outcome outcome = search.descend({{restart.smoothing, 0}, settings_.ceiling, 0.3, 0.02},
+                                             kAttemptIterations);
       repeats = std::abs(outcome.squares - best.squares) < 0.01 * best.squares ? repeats + 1 : 0;
       report.ambiguous = report.ambiguous || repeats == 0;
       moved_on = outcome.squares >= best.squares;
@@ -193,12 +215,14 @@ class ModelFit {
 
     const bool jumped = work.unwrapper && work.unwrapper->unwrap(x, threads);
     const bool faint = !trapped && work.misfit.allow_for_noise(best.variance);
-    if (jumped || faint || moved_on || !best.converged) best = polish(best);
+    if (jumped || faint || moved_on || !best.converged)
+      best = search.descend({best.weights, settings_.ceiling}, search.left.iterations);
     if (work.misfit.quadratic()) best.squares = 2 * work.misfit.evaluate(x, work.spare.data());
 
     const auto scales = work.misfit.scales();
     const double signal =
         scales.signal + 1e6 * scales.rounding + std::numeric_limits<double>::min();
+    report.iterations = settings_.stop.iterations - search.left.iterations;
     report.converged = best.converged;
     report.residual = std::sqrt(best.squares / signal);
     report.unexplained = std::sqrt(structured_squares(work, best) / signal);
@@ -232,6 +256,9 @@ class ModelFit {
 
   static constexpr size_t kAttemptIterations = 70;
   static constexpr size_t kSurveyIterations = 10;
+  static constexpr size_t kStageIterations = 100;
+  // Variances over the signal's. The last is what is assumed of exact data.
+  static constexpr std::array kAssumedNoise{1e-2, 1e-3, 1e-4, 1e-5};
 
   std::shared_ptr<const OpticalModel<T>> model_;
   FitSettings settings_;

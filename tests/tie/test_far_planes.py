@@ -1,6 +1,14 @@
 import numpy as np
 import pytest
-from focus_cases import FAR_OPTICS, FAR_Z, best_solvephase_error, bump, noisy_far_stack, propagate
+from focus_cases import (
+    FAR_OPTICS,
+    FAR_Z,
+    best_solvephase_error,
+    bump,
+    cell_object,
+    noisy_far_stack,
+    propagate,
+)
 from sensor_cases import relative_error
 
 import diffphase as dp
@@ -59,6 +67,20 @@ def test_one_image_of_a_pure_phase_object(z, method):
     result = dp.tie(image, [z], pure_phase=True, **FAR_OPTICS)
     assert result.method == method
     assert relative_error(result.phase, 0.5 * SPOTS) < 0.02
+
+
+def test_one_far_image_does_not_depend_on_rounding():
+    (image,) = propagate(np.exp(0.5j * SPOTS), [15e-6], **FAR_OPTICS)
+    solver = dp.TieSolver(image.shape, [15e-6], pure_phase=True, **FAR_OPTICS)
+    for jitter in np.random.default_rng(0).normal(1, 1e-15, (3, *image.shape)):
+        assert relative_error(solver(jitter * image), 0.5 * SPOTS) < 0.003
+
+
+@pytest.mark.parametrize(("kind", "z"), [("single", [-15e-6, 15e-6]), ("absorbing", [0, 20e-6])])
+def test_two_far_planes_are_enough(kind, z):
+    phase, amplitude, frame = cell_object(kind, 96)
+    images = propagate(amplitude * np.exp(1j * phase), z, **FAR_OPTICS)[:, *frame]
+    assert relative_error(dp.tie(images, z, **FAR_OPTICS).phase, phase[frame]) < 0.01
 
 
 def test_paganin_gives_a_thickness():

@@ -39,16 +39,23 @@ void simd_for(size_t begin, size_t end, const Body& body) {
 
 template <class Term>
 double simd_sum(size_t begin, size_t end, const Term& term) {
-  // Short runs are summed in the terms' own precision, which for float32 is twice as fast.
-  constexpr size_t run = 1024;
+  // Short runs are summed in the terms' own precision, which for float32 is twice as fast, and in
+  // several registers, so that no addition waits for the one before it.
+  using Value = decltype(term(0));
+  constexpr size_t lanes = 128 / sizeof(Value);
+  constexpr size_t run = 128 * lanes;
   double total = 0;
-  for (size_t first = begin; first < end; first += run) {
-    const size_t stop = std::min(first + run, end);
-    decltype(term(0)) subtotal = 0;
-#pragma omp simd reduction(+ : subtotal)
-    for (size_t i = first; i < stop; ++i) subtotal += term(i);
-    total += subtotal;
+  size_t i = begin;
+  while (i + lanes <= end) {
+    std::array<Value, lanes> subtotals{};
+    for (const size_t stop = std::min(i + run, end); i + lanes <= stop; i += lanes) {
+#pragma GCC ivdep
+#pragma GCC unroll 4
+      for (size_t lane = 0; lane < lanes; ++lane) subtotals[lane] += term(i + lane);
+    }
+    total += std::accumulate(subtotals.begin(), subtotals.end(), Value{0});
   }
+  for (; i < end; ++i) total += term(i);
   return total;
 }
 

@@ -14,11 +14,11 @@
 namespace diffphase {
 
 struct Schedule {
-  Smoothing first{};    // the weights to start from
-  Smoothing ceiling{};  // their upper limit; all zero keeps them fixed
-  double shrink = 0.1;  // the most that they fall at once,
-  double gate = 0.3;    // which they may when a step promises less than this share of the total
-  bool warm = false;    // start lower if the first guess already warrants it
+  Smoothing first{};     // the weights to start from
+  Smoothing ceiling{};   // their upper limit; all zero keeps them fixed
+  bool warm = false;     // start lower if the first guess already warrants it
+  double shrink = 0.03;  // the most that they fall at once,
+  double gate = 1;       // which they may when a step promises less than this share of the total
   // Positive where the data leave the result open: the noise that the penalties assume.
   double assumed_variance = 0;
 };

@@ -186,8 +186,7 @@ class ModelFit {
     const size_t attempt_limit = work.flatness ? kSurveyIterations
                                  : may_restart ? kAttemptIterations
                                                : settings_.stop.iterations;
-    Outcome best =
-        search.descend({settings_.smoothing, settings_.ceiling, 0.1, 0.3, warm}, attempt_limit);
+    Outcome best = search.descend({settings_.smoothing, settings_.ceiling, warm}, attempt_limit);
     if (work.flatness) best = level_ground(search, best);
 
     bool trapped = may_restart && is_trapped(work, best, x, threads);
@@ -200,8 +199,8 @@ class ModelFit {
       work.unwrapper->unwrap(x, threads);
       remove_piston(x, threads);
       add_scaled(x, restart.gain - 1, x, work.spare.size(), threads);
-      const Outcome outcome = search.descend({{restart.smoothing, 0}, settings_.ceiling, 0.3, 0.02},
-                                             kAttemptIterations);
+      const Outcome outcome = search.descend(
+          {{restart.smoothing, 0}, settings_.ceiling, false, 0.3, 0.02}, kAttemptIterations);
       repeats = std::abs(outcome.squares - best.squares) < 0.01 * best.squares ? repeats + 1 : 0;
       report.ambiguous = report.ambiguous || repeats == 0;
       moved_on = outcome.squares >= best.squares;

@@ -44,6 +44,10 @@ class Regulariser {
       sensitivity_.push_back(packed(setup.sensitivity));
       divisor_.push_back(packed(setup.divisor));
     }
+    for (size_t axis = 0, stride = pixels(); axis < setup.window.size(); ++axis) {
+      stride /= setup.window[axis];
+      links_.push_back(links_along(axis, stride));
+    }
     laplacian_ = transform_.pack([&](size_t j, size_t k) { return eigenvalue_of(j * n + k); });
   }
 
@@ -118,26 +122,36 @@ class Regulariser {
     return laplacian;
   }
 
+  // Element i ties unknown i to the one before it along the axis, but not across the window's edge.
+  [[nodiscard]] Buffer<T> links_along(size_t axis, size_t stride) const {
+    Buffer<T> links(pixels());
+    for (size_t i = stride; i < pixels(); ++i) {
+      if (i / stride % transform_.extents()[axis] == 0) continue;
+      links[i] = static_cast<T>(axis_weights_[axis]) * domain_[i - stride] * domain_[i];
+    }
+    return links;
+  }
+
   void add_laplacian(const T* x, double weight, T* out) const {
     vectorised([&] {
       size_t stride = pixels();
-      for (size_t axis = 0; axis < axis_weights_.size(); ++axis) {
+      for (size_t axis = 0; axis < links_.size(); ++axis) {
         const size_t span = stride;
         stride /= transform_.extents()[axis];
-        const auto pull = [=, inside = domain(),
-                           scale = static_cast<T>(weight * axis_weights_[axis])](
-                              size_t near, size_t far, size_t count) {
-          simd_for(0, count, [=](size_t i) {
-            out[near + i] +=
-                scale * inside[near + i] * inside[far + i] * (x[near + i] - x[far + i]);
-          });
-        };
-        for (size_t first = 0; first < pixels(); first += span) {
-          pull(first, first + stride, span - stride);
-          pull(first + stride, first, span - stride);
-          if (!periodic()) continue;
-          pull(first, first + span - stride, stride);
-          pull(first + span - stride, first, stride);
+        const T* link = links_[axis].data();
+        const T scale = static_cast<T>(weight);
+        simd_for(stride, pixels(),
+                 [=](size_t i) { out[i] += scale * link[i] * (x[i] - x[i - stride]); });
+        simd_for(stride, pixels(),
+                 [=](size_t i) { out[i - stride] += scale * link[i] * (x[i - stride] - x[i]); });
+        const T wrap = static_cast<T>(weight * axis_weights_[axis]);
+        for (size_t first = 0; periodic() && first < pixels(); first += span) {
+          for (size_t near = first, far = first + span - stride; near < first + stride;
+               ++near, ++far) {
+            const T pull = wrap * domain_[near] * domain_[far] * (x[near] - x[far]);
+            out[near] += pull;
+            out[far] -= pull;
+          }
         }
       }
     });
@@ -147,6 +161,7 @@ class Regulariser {
   std::vector<double> axis_weights_;
   Buffer<T> domain_;
   double area_;
+  std::vector<Buffer<T>> links_;
   std::vector<Buffer<T>> sensitivity_;
   std::vector<Buffer<T>> divisor_;
   Buffer<T> laplacian_;  // its symbol

@@ -5,10 +5,9 @@ namespace diffphase {
 void FieldStop::set(const std::uint8_t* lit) {
   if (lit == nullptr) {
     std::fill(lit_.begin(), lit_.end(), 1);
-    queue_.clear();
-    return;
+  } else {
+    std::copy_n(lit, lit_.size(), lit_.begin());
   }
-  std::copy_n(lit, lit_.size(), lit_.begin());
   map_nearest();
 }
 
@@ -41,42 +40,42 @@ bool FieldStop::darkens_border() const {
 // Specks of light beside the stop could not balance their flux, and specks of dust would leave
 // holes in the phase.
 void FieldStop::tidy() {
-  regions_.find(lattice_, lit_.data(), 1);
-  const size_t largest = regions_.largest_area();
+  bright_.find(lattice_, lit_.data(), 1);
+  const size_t largest = bright_.largest_area();
   if (largest == 0) return set(nullptr);
-  regions_.overwrite_smaller(std::min<size_t>(largest / 50, 400), lit_.data(), 0);
-  regions_.find(lattice_, lit_.data(), 0);
-  regions_.overwrite_smaller(std::min<size_t>(largest / 500, 100), lit_.data(), 1);
+  bright_.overwrite_smaller(std::min<size_t>(largest / 50, 400), lit_.data(), 0);
+  dark_.find(lattice_, lit_.data(), 0);
+  dark_.overwrite_smaller(std::min<size_t>(largest / 500, 100), lit_.data(), 1);
   map_nearest();
 }
 
-// A breadth-first search outwards from the edge of the light.
+// In city-block distance: one sweep looks up and left, and a second one down and right.
 void FieldStop::map_nearest() {
+  dark_.find(lattice_, lit_.data(), 0);
+  if (!covers_anything()) return;
   const size_t n = lattice_.columns;
-  const size_t size = lit_.size();
-  nearest_.assign(size, kNobody);
-  queue_.clear();
-  queue_.reserve(size);
-  const auto claim = [&](size_t pixel, size_t owner) {
-    if (lit_[pixel] != 0 || nearest_[pixel] != kNobody) return;
-    nearest_[pixel] = static_cast<std::uint32_t>(owner);
-    queue_.push_back(static_cast<std::uint32_t>(pixel));
+  nearest_.resize(lit_.size());
+  const auto through = [lit = lit_.data(), known = nearest_.data()](size_t neighbour,
+                                                                    Nearest best) {
+    const Nearest offer =
+        lit[neighbour] != 0 ? Nearest{static_cast<std::uint32_t>(neighbour), 0} : known[neighbour];
+    return offer.distance + 1 < best.distance ? Nearest{offer.pixel, offer.distance + 1} : best;
   };
-  const auto claim_across = [&](size_t a, size_t b) {
-    if (lit_[a] != lit_[b]) lit_[a] != 0 ? claim(b, a) : claim(a, b);
-  };
-  for (size_t first = 0; first < size; first += n) {
-    for (size_t i = first; i + 1 < first + n; ++i) claim_across(i, i + 1);
-    for (size_t i = first; i < first + n && first + n < size; ++i) claim_across(i, i + n);
+  const auto& runs = dark_.runs();
+  for (const auto& run : runs) {
+    const size_t row_start = run.begin - run.begin % n;
+    for (size_t i = run.begin; i < run.end; ++i) {
+      Nearest best{static_cast<std::uint32_t>(i), kFar};
+      if (i > row_start) best = through(i - 1, best);
+      nearest_[i] = i >= n ? through(i - n, best) : best;
+    }
   }
-  for (size_t next = 0; next < queue_.size(); ++next) {
-    const std::uint32_t pixel = queue_[next];
-    const std::uint32_t column = pixel % static_cast<std::uint32_t>(n);
-    const size_t owner = nearest_[pixel];
-    if (column > 0) claim(pixel - 1, owner);
-    if (column + 1 < n) claim(pixel + 1, owner);
-    if (pixel >= n) claim(pixel - n, owner);
-    if (pixel + n < size) claim(pixel + n, owner);
+  for (auto run = runs.rbegin(); run != runs.rend(); ++run) {
+    const size_t row_end = run->begin - run->begin % n + n;
+    for (size_t i = run->end; i-- > run->begin;) {
+      const Nearest best = i + 1 < row_end ? through(i + 1, nearest_[i]) : nearest_[i];
+      nearest_[i] = i + n < lit_.size() ? through(i + n, best) : best;
+    }
   }
 }
 

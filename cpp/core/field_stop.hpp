@@ -1,6 +1,8 @@
 // Finds the lit area of an image, and for each dark pixel the lit one nearest to it.
 #pragma once
 
+#include <utility>
+
 #include "core/image_statistics.hpp"
 #include "core/regions.hpp"
 
@@ -9,11 +11,11 @@ namespace diffphase {
 class FieldStop {
  public:
   explicit FieldStop(const Lattice& lattice) : lattice_(lattice), lit_(lattice.size()) {
-    require(lattice.size() < kNobody, "an image has too many pixels");
+    require(lattice.size() < kFar, "an image has too many pixels");
   }
 
   [[nodiscard]] const std::uint8_t* lit() const { return lit_.data(); }
-  [[nodiscard]] bool covers_anything() const { return !queue_.empty(); }
+  [[nodiscard]] bool covers_anything() const { return !dark_.runs().empty(); }
 
   // `lit` is null for no stop.
   void set(const std::uint8_t* lit);
@@ -35,31 +37,38 @@ class FieldStop {
   // Light that crosses the stop's edge carries the boundary condition: move it back inside.
   template <class T>
   void gather_inwards(T* values) const {
-    for (const std::uint32_t pixel : queue_) {
-      values[nearest_[pixel]] += values[pixel];
-      values[pixel] = 0;
-    }
+    for_dark(
+        [=](size_t pixel, size_t nearest) { values[nearest] += std::exchange(values[pixel], 0); });
   }
 
   template <class T>
   void extend_outwards(T* values) const {
-    for (const std::uint32_t pixel : queue_) values[pixel] = values[nearest_[pixel]];
+    for_dark([=](size_t pixel, size_t nearest) { values[pixel] = values[nearest]; });
   }
 
   template <class T>
-  void clear_dark(T* values, size_t threads) const {
-    if (!covers_anything()) return;
-    for_each(lit_.size(), threads,
-             [=, inside = lit()](size_t i) { values[i] *= static_cast<T>(inside[i]); });
+  void clear_dark(T* values) const {
+    for (const auto& run : dark_.runs()) std::fill(values + run.begin, values + run.end, T{0});
   }
 
  private:
-  static constexpr std::uint32_t kNobody = UINT32_MAX;
+  static constexpr std::uint32_t kFar = UINT32_MAX - 1;
+
+  struct Nearest {
+    std::uint32_t pixel, distance;
+  };
 
   struct Darkness {
     double threshold = 0;
     bool needs_border = false;  // grey darkness is a stop only if it frames the image
   };
+
+  template <class Visit>
+  void for_dark(const Visit& visit) const {
+    for (const auto& run : dark_.runs()) {
+      for (size_t i = run.begin; i < run.end; ++i) visit(i, nearest_[i].pixel);
+    }
+  }
 
   Darkness judge_sample(double noise);
   [[nodiscard]] bool darkens_border() const;
@@ -68,10 +77,9 @@ class FieldStop {
 
   Lattice lattice_;
   Buffer<std::uint8_t> lit_;
-  std::vector<std::uint32_t> nearest_;
-  std::vector<std::uint32_t> queue_;  // the dark pixels
+  Buffer<Nearest> nearest_;  // kept for dark pixels only
   PixelSample sample_;
-  Regions regions_;
+  Regions bright_, dark_;
 };
 
 }  // namespace diffphase

@@ -1,5 +1,7 @@
 #include "core/regions.hpp"
 
+#include <cstring>
+
 namespace diffphase {
 
 size_t Regions::root(size_t run) {
@@ -35,11 +37,15 @@ void Regions::find(const Lattice& lattice, const std::uint8_t* mask, std::uint8_
   row_starts_.assign(1, 0);
   for (size_t row = 0; row < lattice.rows; ++row) {
     const std::uint8_t* const row_end = mask + (row + 1) * n;
-    for (const auto* at = std::find(row_end - n, row_end, value); at != row_end;) {
-      const auto* stop = std::find_if(at, row_end, [=](std::uint8_t v) { return v != value; });
+    const auto next = [=](const std::uint8_t* from, int wanted) {
+      const void* found = std::memchr(from, wanted, static_cast<size_t>(row_end - from));
+      return found != nullptr ? static_cast<const std::uint8_t*>(found) : row_end;
+    };
+    for (const auto* at = next(row_end - n, value); at != row_end;) {
+      const auto* stop = next(at, 1 - value);
       runs_.push_back(
           {static_cast<size_t>(at - mask), static_cast<size_t>(stop - mask), runs_.size()});
-      at = std::find(stop, row_end, value);
+      at = next(stop, value);
     }
     row_starts_.push_back(runs_.size());
     if (row > 0) join_rows(row - 1, row, n);

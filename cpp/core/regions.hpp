@@ -9,9 +9,15 @@ namespace diffphase {
 
 class Regions {
  public:
-  // Finds the parts, connected through pixel faces, where `mask` equals `value`.
+  struct Run {
+    size_t begin, end;  // pixel indices
+    size_t region;      // while searching: an earlier run of the same part
+  };
+
+  // Finds the parts, connected through pixel faces, where a mask of 0 and 1 equals `value`.
   void find(const Lattice& lattice, const std::uint8_t* mask, std::uint8_t value);
 
+  [[nodiscard]] const std::vector<Run>& runs() const { return runs_; }
   [[nodiscard]] size_t count() const { return areas_.size(); }
   [[nodiscard]] size_t largest_area() const;
   // Writes `value` over each part of fewer than `area` pixels.
@@ -41,11 +47,6 @@ class Regions {
   }
 
  private:
-  struct Run {
-    size_t begin, end;  // pixel indices
-    size_t region;      // while searching: an earlier run of the same part
-  };
-
   size_t root(size_t run);
   void join(size_t first, size_t second);
   void join_rows(size_t upper, size_t lower, size_t columns);

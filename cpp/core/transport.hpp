@@ -97,7 +97,7 @@ class TransportSolver {
                       return 1 - 1 / (1 + e * e * inverse * inverse);
                     });
     }
-    work->stop.clear_dark(phase, threads);
+    work->stop.clear_dark(phase);
     if (!pinned()) {
       work->regions.find(lattice_, lit, 1);
       work->regions.balance(phase, static_cast<const T*>(nullptr));
@@ -165,7 +165,7 @@ class TransportSolver {
     DiffusionSolver<T>& solver = *work.diffusion;
     solver.set_domain(images.lit, pinned());
     conduct([](T intensity) { return intensity; });
-    pinned() ? work.stop.clear_dark(source, threads) : work.stop.gather_inwards(source);
+    pinned() ? work.stop.clear_dark(source) : work.stop.gather_inwards(source);
     // A region's net gain of light is a drift of the lamp, so it follows the intensity.
     if (!pinned()) solver.regions().balance(source, conductance);
     const auto iterate = [&](const T* rim_values) {

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-_SAMPLES = 4096
+# Steps of the golden ratio never fall in with the rows or with a periodic object.
+_SAMPLE_PLACES = np.arange(4096) * 0.6180339887 % 1
 _BLOCK = 1 << 15  # pixels whose differences stay in cache
 # A fault stands out from its surroundings by this much of the light, of the noise, and of the
 # surroundings' own variation. The last spares fringes, caustics and edges.
@@ -26,8 +27,7 @@ class Light(NamedTuple):
 def measure_light(image: NDArray[Any]) -> Light:
     """Estimate the light from a few thousand pixels and their right-hand neighbours."""
     pixels = image.reshape(-1)
-    # Steps of the golden ratio never fall in with the rows or with a periodic object.
-    places = (np.arange(min(_SAMPLES, pixels.size)) * 0.6180339887 % 1 * pixels.size).astype(int)
+    places = (_SAMPLE_PLACES[: pixels.size] * pixels.size).astype(int)
     values = pixels[places].astype(np.float64)
     steps = np.abs(values - pixels[places - 1])
     level = float(np.sort(values)[int(0.98 * values.size)])
@@ -45,6 +45,8 @@ def find_faults(
     # Sorting by hand, since np.unique is slow to import.
     places = np.sort(np.concatenate(found))
     places = places[np.diff(places, prepend=-1) > 0]
+    if not places.size:
+        return (places, places, places), np.empty(0)
     rows, columns = np.divmod(places, images.shape[2])
     expected = np.array([interpolate(image, rows, columns) for image in images])
     certain = np.zeros(expected.shape, bool)
@@ -85,7 +87,10 @@ def _faults_of_plane(image: NDArray[Any], light: Light) -> NDArray[np.intp]:
     if min(image.shape) < 5:
         return np.empty(0, np.intp)
     least = max(_OF_LEVEL * light.level, _OF_NOISE * light.noise)
-    places = _without_look_alikes(image, _spikes_along_rows(image, least), least)
+    spikes = _spikes_along_rows(image, least)
+    if not spikes.size:
+        return spikes
+    places = _without_look_alikes(image, spikes, least)
     pairs = _pair_means(image, *np.divmod(places, image.shape[1]), 12)
     # The extremes that are left out may be other faults: farther off, or touching this one.
     clear_of_outer = np.concatenate([pairs[:4], np.sort(pairs[4:], axis=0)[1:-1]])

@@ -3,34 +3,9 @@
 
 #include <memory>
 
-#include "core/minimiser.hpp"
-#include "core/unwrapper.hpp"
+#include "core/search.hpp"
 
 namespace diffphase {
-
-// A new attempt from the best phase so far, unwrapped and enlarged: a saturated sensor reads low.
-struct Restart {
-  double smoothing = 0;
-  double gain = 1;
-};
-
-struct FitSettings {
-  Loss loss = Loss::amplitude;
-  Stop stop;  // a linearised fit with no tolerance takes a fixed number of steps
-  Smoothing smoothing{};
-  Smoothing ceiling{};  // see Schedule
-  std::vector<Restart> restarts;
-  double flatness = 0;  // the limit of Flatness::curvature()
-};
-
-struct FitReport {
-  size_t iterations = 0;
-  bool converged = true;
-  double residual = 0;     // rms, over that of the signal
-  double unexplained = 0;  // the same, without the part that looks like noise
-  double flux = 0;
-  bool ambiguous = false;  // restarts ended in different minima
-};
 
 template <class T>
 class ModelFit {
@@ -56,14 +31,12 @@ class ModelFit {
     work->misfit.load(frames, weights, scale, threads);
     if (!warm) std::fill_n(x, model_->unknowns(), T{0});
     const FitReport report =
-        work->steps ? take_steps(*work, x, warm, threads) : minimise(*work, x, warm, threads);
-    remove_piston(x, threads);
+        work->steps ? take_steps(*work, x, warm, threads) : search(*work, x, warm, threads);
+    remove_piston(x, *model_, regulariser_.domain(), threads);
     return report;
   }
 
  private:
-  using Outcome = typename Minimiser<T>::Outcome;
-
   struct Workspace {
     explicit Workspace(const ModelFit& fit)
         : misfit(*fit.model_, fit.anchor_),
@@ -137,127 +110,17 @@ class ModelFit {
     return {report.iterations, true, report.residual, 0, work.misfit.flux(), false};
   }
 
-  // One solve's descents, which share its budget of iterations.
-  struct Search {
-    Workspace& work;
-    T* x;
-    Stop left;
-    size_t threads;
-    Flatness<T>* flatness = nullptr;
-    double assumed_variance = 0;
-
-    Outcome descend(Schedule schedule, size_t limit) {
-      schedule.assumed_variance = assumed_variance;
-      const Stop stop{std::min(limit, left.iterations), left.tolerance};
-      const Outcome outcome =
-          work.minimiser->run(work.misfit, x, schedule, flatness, stop, threads);
-      left.iterations -= outcome.iterations;
-      return outcome;
-    }
-  };
-
-  // Adds the penalty on slopes, scaled to the noise and the slopes as they become better known.
-  // With fewer pixels than unknowns the penalties alone decide part of the phase, and weak ones
-  // would take thousands of steps over it. So strong noise is assumed first, then less and less.
-  Outcome level_ground(Search& search, Outcome best) const {
-    Misfit<T>& misfit = search.work.misfit;
-    const auto scales = misfit.scales();
-    const bool open = scales.samples < static_cast<double>(regulariser_.size());
-    const size_t stages = open ? kAssumedNoise.size() : 2;
-    search.flatness = search.work.flatness.get();
-    for (size_t stage = 0;; ++stage) {
-      const double share = open ? kAssumedNoise[stage] : kAssumedNoise.back();
-      const double assumed = share * scales.signal / scales.samples;
-      const double white = 1 - std::clamp(misfit.structure() / best.squares, 0.0, 1.0);
-      const double noise = white * best.variance;
-      search.flatness->calibrate(search.x, std::max(assumed, noise));
-      search.assumed_variance = open ? assumed : 0;
-      const Schedule schedule{best.weights, settings_.ceiling};
-      if (stage + 1 == stages || (open && noise > assumed))
-        return search.descend(schedule, search.left.iterations);
-      best = search.descend(schedule, open ? kStageIterations : kSurveyIterations);
-    }
+  FitReport search(Workspace& work, T* x, bool warm, size_t threads) const {
+    const typename Search<T>::Parts parts{*model_,
+                                          settings_,
+                                          regulariser_,
+                                          work.misfit,
+                                          *work.minimiser,
+                                          work.unwrapper.get(),
+                                          work.flatness.get(),
+                                          work.spare};
+    return Search<T>(parts, x, threads).run(warm);
   }
-
-  FitReport minimise(Workspace& work, T* x, bool warm, size_t threads) const {
-    FitReport report;
-    Search search{work, x, settings_.stop, threads};
-    const bool may_restart = !settings_.restarts.empty();
-    const size_t attempt_limit = work.flatness ? kSurveyIterations
-                                 : may_restart ? kAttemptIterations
-                                               : settings_.stop.iterations;
-    Outcome best = search.descend({settings_.smoothing, settings_.ceiling, warm}, attempt_limit);
-    if (work.flatness) best = level_ground(search, best);
-
-    bool trapped = may_restart && is_trapped(work, best, x, threads);
-    bool moved_on = false;
-    for (size_t i = 0, repeats = 0; trapped && repeats < 3 && i < settings_.restarts.size() &&
-                                    search.left.iterations >= 2 * kAttemptIterations;
-         ++i) {
-      const Restart& restart = settings_.restarts[i];
-      std::copy_n(x, work.spare.size(), work.spare.begin());
-      work.unwrapper->unwrap(x, threads);
-      remove_piston(x, threads);
-      add_scaled(x, restart.gain - 1, x, work.spare.size(), threads);
-      const Outcome outcome = search.descend(
-          {{restart.smoothing, 0}, settings_.ceiling, false, 0.3, 0.02}, kAttemptIterations);
-      repeats = std::abs(outcome.squares - best.squares) < 0.01 * best.squares ? repeats + 1 : 0;
-      report.ambiguous = report.ambiguous || repeats == 0;
-      moved_on = outcome.squares >= best.squares;
-      if (moved_on) {
-        std::copy(work.spare.begin(), work.spare.end(), x);
-      } else {
-        best = outcome;
-        trapped = is_trapped(work, best, x, threads);
-      }
-    }
-
-    const bool jumped = work.unwrapper && work.unwrapper->unwrap(x, threads);
-    const bool faint = !trapped && work.misfit.allow_for_noise(best.variance);
-    if (jumped || faint || moved_on || !best.converged)
-      best = search.descend({best.weights, settings_.ceiling}, search.left.iterations);
-    if (work.misfit.quadratic()) best.squares = 2 * work.misfit.evaluate(x, work.spare.data());
-
-    const auto scales = work.misfit.scales();
-    const double signal =
-        scales.signal + 1e6 * scales.rounding + std::numeric_limits<double>::min();
-    report.iterations = settings_.stop.iterations - search.left.iterations;
-    report.converged = best.converged;
-    report.residual = std::sqrt(best.squares / signal);
-    report.unexplained = std::sqrt(structured_squares(work, best) / signal);
-    report.flux = work.misfit.fitted_flux();
-    return report;
-  }
-
-  // Noise also correlates a little by chance; only a clear excess counts.
-  static double structured_squares(const Workspace& work, const Outcome& outcome) {
-    const double shared = work.misfit.structure();
-    return shared > 0.15 * outcome.squares ? shared : 0;
-  }
-
-  // False minima need a phase beyond the linear range, and leave a pattern in the residual.
-  bool is_trapped(const Workspace& work, const Outcome& outcome, const T* x, size_t threads) const {
-    const double variance = dot(x, x, regulariser_.pixels(), threads) / regulariser_.area();
-    const double pattern = std::max(2 * settings_.stop.tolerance, 1e-4);
-    return variance > 0.15 * 0.15 &&
-           structured_squares(work, outcome) > pattern * pattern * work.misfit.scales().signal;
-  }
-
-  void remove_piston(T* x, size_t threads) const {
-    const T* amplitude = model_->amplitude();
-    const size_t pixels = model_->pixels();
-    const double area =
-        sum(pixels, threads, [=](size_t i) { return amplitude[i] > 0 ? T{1} : T{0}; });
-    const double total =
-        sum(pixels, threads, [=](size_t i) { return (amplitude[i] > 0 ? T{1} : T{0}) * x[i]; });
-    add_scaled(x, -total / area, regulariser_.domain(), pixels, threads);
-  }
-
-  static constexpr size_t kAttemptIterations = 70;
-  static constexpr size_t kSurveyIterations = 10;
-  static constexpr size_t kStageIterations = 100;
-  // Variances over the signal's. The last is what is assumed of exact data.
-  static constexpr std::array kAssumedNoise{1e-2, 1e-3, 1e-4, 1e-5};
 
   std::shared_ptr<const OpticalModel<T>> model_;
   FitSettings settings_;

@@ -33,6 +33,7 @@ class Regulariser {
       : transform_(setup.window, setup.basis, Planning::estimate),
         axis_weights_(setup.axis_weights),
         domain_(setup.domain, setup.domain + pixels()),
+        shares_(pixels(), T{1}),
         area_(dot(setup.domain, setup.domain, pixels(), 1)) {
     require(axis_weights_.size() == setup.window.size() && area_ > 0, "the domain is malformed");
     const size_t n = transform_.columns();
@@ -46,7 +47,11 @@ class Regulariser {
     }
     for (size_t axis = 0, stride = pixels(); axis < setup.window.size(); ++axis) {
       stride /= setup.window[axis];
-      links_.push_back(links_along(axis, stride));
+      const Buffer<T>& links = links_.emplace_back(links_along(axis, stride));
+      for (size_t i = 0; !periodic() && setup.window[axis] > 1 && i < pixels(); ++i) {
+        if (links[i] == 0 || i + stride >= pixels() || links[i + stride] == 0)
+          shares_[i] = kRimShare;
+      }
     }
     laplacian_ = transform_.pack([&](size_t j, size_t k) { return eigenvalue_of(j * n + k); });
   }
@@ -60,13 +65,19 @@ class Regulariser {
     return {transform_.make_spectrum(), Buffer<T>(pixels())};
   }
 
-  // out += weight L L x for one block, with L the Laplacian in the domain; returns |L x|^2.
+  // out += weight L S L x for one block, with L the Laplacian in the domain and S each pixel's
+  // share of the penalty; returns x.L S L x.
   double add_penalty(const T* x, double weight, T* out, Workspace& work) const {
     T* laplacian = work.laplacian.data();
     std::fill_n(laplacian, pixels(), T{0});
     add_laplacian(x, 1, laplacian);
+    const double roughness = sum(pixels(), 1, [=, share = shares_.data()](size_t i) {
+      const T value = laplacian[i];
+      laplacian[i] = share[i] * value;
+      return laplacian[i] * value;
+    });
     if (weight != 0) add_laplacian(laplacian, weight, out);
-    return dot(laplacian, laplacian, pixels(), 1);
+    return roughness;
   }
 
   // The same for all blocks; returns the weighted sum.
@@ -108,6 +119,10 @@ class Regulariser {
   }
 
  private:
+  // On the rim L x is the outward slope, not a curvature. At full weight it would flatten defocus
+  // and coma where a saturated sensor holds them weakly; at none, noise would fray the rim.
+  static constexpr T kRimShare = T{1} / 5;
+
   [[nodiscard]] bool periodic() const { return transform_.basis() == Basis::fourier; }
 
   [[nodiscard]] double eigenvalue_of(size_t mode) const {
@@ -160,6 +175,7 @@ class Regulariser {
   RealTransform<T> transform_;
   std::vector<double> axis_weights_;
   Buffer<T> domain_;
+  Buffer<T> shares_;
   double area_;
   std::vector<Buffer<T>> links_;
   std::vector<Buffer<T>> sensitivity_;

@@ -6,8 +6,6 @@ from collections import defaultdict
 from importlib.metadata import version
 from pathlib import Path
 
-import numpy as np
-
 RATIOS = "job | peer | ours | peer's | ratio | target"
 tables = defaultdict(list)
 
@@ -25,22 +23,23 @@ def duration(value):
     return f"{value / size:.3g} {unit}"
 
 
-def race(benchmark, ours, peers, rounds):
-    """Return the best time of ours and of each peer.
+def race(benchmark, ours, peers, rounds, summary=min):
+    """Return the best time of ours and of each peer, or another summary of their rounds.
 
     They take turns, so that a busy spell slows all alike, and each runs warm.
     """
-    best = dict.fromkeys(peers, np.inf)
+    times = defaultdict(list)
 
     def run_peers():
         for name, peer in peers.items():
             first = seconds(peer)
-            best[name] = min(best[name], first, seconds(peer) if first < 1 else first)
+            times[name] += [first, seconds(peer)] if first < 1 else [first]
         ours()
 
     benchmark.pedantic(ours, setup=run_peers, rounds=rounds)
-    benchmark.extra_info.update(best)
-    return (benchmark.stats.stats.min if benchmark.stats else seconds(ours)), best
+    theirs = {name: summary(values) for name, values in times.items()}
+    benchmark.extra_info.update(theirs)
+    return summary(benchmark.stats.stats.data if benchmark.stats else [seconds(ours)]), theirs
 
 
 def record(job, peer, ours, theirs, target=None):

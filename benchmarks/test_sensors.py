@@ -2,7 +2,9 @@
 
 import ctypes
 import gc
+import statistics
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -87,16 +89,22 @@ def test_two_threads(benchmark, job):
         )
         frames, out = sensor.measure(phases), np.empty_like(phases)
         if job == "pyramid frames":
-            return lambda: sensor.measure(phases, out=out)
+            return lambda part=...: sensor.measure(phases[part], out=out[part])
         if job == "`filter`":
             sensor = dp.Sensor(sensor.grid, dp.Shape("pyramid", c=0.01), threads=threads)
         reconstruct = dp.Reconstructor(sensor, job.strip("`"))
-        return lambda: reconstruct(frames, out)
+        return lambda part=...: reconstruct(frames[part], out[part])
 
     alone, together = batch_call(1), batch_call(2)
     assert np.array_equal(alone(), together())
-    ours, times = race(benchmark, together, {"one": alone}, 6 if job == "`nonlinear`" else 30)
+    halves = np.s_[: len(phases) // 2], np.s_[len(phases) // 2 :]
+    with ThreadPoolExecutor(2) as pool:
+        # Two separate calls show what the machine allows. On shared cores a best time is unfair:
+        # one core is often undisturbed, and both seldom are.
+        peers = {"one": alone, "separate": lambda: list(pool.map(alone, halves))}
+        ours, times = race(benchmark, together, peers, 30, statistics.median)
     record(f"a batch on two threads, {job}", "one thread", ours, times["one"], 1.8)
+    record(f"a batch on two threads, {job}", "its halves, called at once", ours, times["separate"])
 
 
 def record_latency(benchmark, name, call, error, setup, memory, calls):

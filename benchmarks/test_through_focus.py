@@ -2,11 +2,12 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 import solvephase
-from focus_cases import measured_pair
+from focus_cases import measured_pair, mirrored_stack, smooth_object
 from racing import duration, race, record, tables
 
 import diffphase as dp
@@ -78,6 +79,20 @@ def test_one_off_call(benchmark, data_folder):
         times["default"],
         1,
     )
+
+
+def test_one_off_call_of_the_peers_method(benchmark):
+    """Both take Teague's two Poisson solves, on images that have no stop."""
+    phase, amplitude = smooth_object((1024, 1024))
+    options = {"z": [-1e-6, 0, 1e-6], "wavelength": 5e-7, "pixel_size": 1e-6}
+    images = mirrored_stack(amplitude * np.exp(1j * phase), **options)
+    ours, peer = (
+        partial(dp.tie, images, method="teague", threads=1, **options),
+        with_solvephase(images, options),
+    )
+    assert np.std(ours().phase - phase) < 1.05 * np.std(peer().phase - phase)
+    time, times = race(benchmark, ours, {"default": peer}, 10)
+    record("one-off `teague`, 1024², no stop", "solvephase's default", time, times["default"], 1)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,53 +21,90 @@ _RESTARTS = (
 )  # fmt: skip
 
 
+class Schedule(NamedTuple):
+    """The weights of the penalty on curvature, for the phase and for any log-amplitude."""
+
+    first: list[float]
+    ceiling: list[float]
+    """They follow the noise up to this limit; zeros keep them fixed."""
+    restarts: tuple[tuple[float, float], ...] = ()
+    """Each further attempt's first weight, and its factor on the best phase so far."""
+
+
 @dataclass(frozen=True, eq=False)
 class Modes:
     """The modes of a fit's window, and how strongly the data see each.
 
     `sensitivity` is the diagonal of J'WJ over the modes, with a first axis for the blocks of
-    unknowns: the phase, then any log-amplitude. `floor` keeps the preconditioner from amplifying
-    a mode by more than 1 / floor times any lower one, which would fill unseen modes with junk.
+    unknowns: the phase, then any log-amplitude. The preconditioner divides by `divisor`.
     """
 
     window: Grid
     boundary: str
     sensitivity: Array
-    floor: float
+    divisor: Array
+
+    @classmethod
+    def with_floor(cls, window: Grid, boundary: str, sensitivity: Array, floor: float) -> Modes:
+        """Amplify no mode by more than 1 / floor times a lower one, lest junk fill unseen modes."""
+        envelope = np.stack([best_up_to(block, boundary) for block in sensitivity])
+        largest = sensitivity.max()
+        divisor = np.maximum(sensitivity, floor * envelope)
+        return cls(
+            window, boundary, sensitivity, np.where(divisor > 1e-13 * largest, divisor, largest)
+        )
 
     @cached_property
     def _axis_weights(self) -> list[float]:
         return [(min(self.window.spacing) / spacing) ** 2 for spacing in self.window.spacing]
 
     @cached_property
-    def _laplacian(self) -> Array:
+    def laplacian(self) -> Array:
+        """Minus the Laplacian's eigenvalue for each mode."""
         turns = mode_frequencies(Grid(self.window.shape), self.boundary)
         terms = (
             w * 4 * np.sin(np.pi * t) ** 2 for w, t in zip(self._axis_weights, turns, strict=True)
         )
         return np.asarray(sum(terms))
 
-    @cached_property
-    def _divisor(self) -> Array:
-        envelope = np.stack([best_up_to(block, self.boundary) for block in self.sensitivity])
-        largest = self.sensitivity.max()
-        divisor = np.maximum(self.sensitivity, self.floor * envelope)
-        return np.asarray(np.where(divisor > 1e-13 * largest, divisor, largest))
-
     def smoothing(self, cycles: float) -> list[float]:
         """Return each block's penalty weight that halves modes of so many cycles a window."""
         turn = min(cycles / max(self.window.shape), 0.5)
         level = 4 * np.sin(np.pi * turn) ** 2
-        distance = np.abs(np.log(np.maximum(self._laplacian, 1e-30) / level))
+        distance = np.abs(np.log(np.maximum(self.laplacian, 1e-30) / level))
         near = distance <= max(0.7, distance.min())
         weights = [float(block[near].mean() / level**2) for block in self.sensitivity]
         least = 1e-12 * float(self.sensitivity.max())
         return [max(weight, least) for weight in [*weights, 0.0][:2]]
 
+    def schedule(
+        self,
+        regularization: float | None,
+        first_cycles: float,
+        limit: float,
+        *,
+        restart: bool = False,
+    ) -> Schedule:
+        """Return the smoothing for a `regularization`, of which 1 halves the finest pattern.
+
+        With None it follows the noise, and the phase's weight stays under `limit`.
+        """
+        if regularization is None:
+            first, ceiling = self.smoothing(first_cycles), self.smoothing(0.5)
+            first[0], ceiling[0] = min(first[0], limit), min(ceiling[0], limit)
+        else:
+            first, ceiling = [regularization * w for w in self.smoothing(np.inf)], [0.0, 0.0]
+        restarts = tuple(
+            (self.smoothing(cycles)[0] if regularization is None else first[0], gain)
+            for cycles, gain in (_RESTARTS if restart else ())
+        )
+        return Schedule(first, ceiling, restarts)
+
     def plan(
         self,
         model: _core.OpticalModel,
         loss: _core.Loss,
+        schedule: Schedule,
         *,
         reference: Array,
         weights: Array,
@@ -76,29 +112,12 @@ class Modes:
         dtype: np.dtype[Any],
         iterations: int,
         tolerance: float,
-        regularization: float | None,
-        first_cycles: float = 1.5,
-        restart: bool = False,
-        smoothing_limit: float = np.inf,
         flatness: float = 0.0,
     ) -> _core.ModelFit:
-        """Plan a fit. A `regularization` of 1 halves the finest pattern; None follows the noise."""
-        restarts: Sequence[tuple[float, float]] = ()
-        if regularization is None:
-            first, ceiling = self.smoothing(first_cycles), self.smoothing(0.5)
-            first[0], ceiling[0] = min(first[0], smoothing_limit), min(ceiling[0], smoothing_limit)
-        else:
-            first, ceiling = [regularization * w for w in self.smoothing(np.inf)], [0.0, 0.0]
-        if restart:
-            restarts = [
-                (self.smoothing(cycles)[0] if regularization is None else first[0], gain)
-                for cycles, gain in _RESTARTS
-            ]
-        arrays = (reference, weights, domain, self.sensitivity, self._divisor)
+        """Plan a fit of `model` over these modes."""
+        arrays = (reference, weights, domain, self.sensitivity, self.divisor)
         reference, weights, domain, sensitivity, divisor = (native(a, dtype) for a in arrays)
-        settings = _core.FitSettings(
-            loss, iterations, tolerance, first, ceiling, restarts, flatness
-        )
+        settings = _core.FitSettings(loss, iterations, tolerance, *schedule, flatness)
         basis = BASES[self.boundary]
         return _core.model_fit(
             model,

@@ -71,11 +71,17 @@ def test_photon_noise(photons, limit):
     assert median_error(dp.Reconstructor(peer.sensor()), counts, peer.aperture, 40, 0.96) < limit
 
 
+@pytest.mark.filterwarnings("ignore:the fit did not converge on the frame")
 def test_zernike_sensor():
     aperture = disc(64, 48)
     sensor = dp.Sensor(dp.Grid((64, 64), 1 / 48), dp.Shape("zernike", c=-np.pi / 2), aperture)
-    frame_of = lambda phase: hcipy_zernike_frame(aperture, 48, phase)  # noqa: E731
-    assert median_error(dp.Reconstructor(sensor), frame_of, aperture, 48, 0.25) < 0.02
+    reconstruct, errors = dp.Reconstructor(sensor), []
+    for seed in SEEDS:
+        phase = turbulence(aperture, 48, 0.25, seed)
+        result = reconstruct.solve(hcipy_zernike_frame(aperture, 48, phase))
+        errors.append(relative_error(result.phase, phase, aperture))
+        assert result.converged == (errors[-1] < 0.02)  # A folded patch must be reported.
+    assert np.median(errors) < 0.02
 
 
 @pytest.mark.parametrize("method", ["linear", "nonlinear"])
@@ -200,6 +206,16 @@ def test_a_steep_rim_is_read_or_reported(obstructed):
     assert relative_error(reconstruct(sensor.measure(coma)), coma, sensor.aperture) < 1e-3
     with pytest.warns(dp.PhaseWarning, match="did not converge"):
         reconstruct(sensor.measure(4 * modes[10]))
+
+
+@pytest.mark.parametrize(("mode", "rms"), [(3, 3.0), (7, 2.5)])
+def test_a_large_phase_under_noise_is_read_or_reported(obstructed, mode, rms):
+    sensor, modes = obstructed
+    reconstruct, phase = dp.Reconstructor(sensor), rms * modes[mode]
+    found = reconstruct.solve(sensor.measure(phase, photons=1e5, seed=0)).phase
+    assert relative_error(found, phase, sensor.aperture) < 0.1
+    with pytest.warns(dp.PhaseWarning, match="use more light"):
+        reconstruct.solve(sensor.measure(phase, photons=1e4, seed=0))
 
 
 def test_linear_reports_a_frame_that_it_cannot_explain(obstructed):

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _core
 from .._arrays import Array
-from .._fitting import Modes
+from .._fitting import Modes, Schedule
 from .doubts import misfit_doubts, noise_doubts
 from .model import RateModel
 from .problem import Effort, Problem, Solution, share
@@ -23,25 +22,10 @@ _FAINT_NOISE = 2e-3
 _FIRST_SMOOTHING = 0.2  # of the sensitivity, at the signal's own frequencies
 
 
-@dataclass(frozen=True, eq=False)
-class _RateModes(Modes):
-    """Modes with a given preconditioner and weight of the penalty."""
-
-    divisor: Array
-    weight: float
-
-    def smoothing(self, cycles: float) -> list[float]:
-        return [self.weight, 0.0]
-
-    @cached_property
-    def _divisor(self) -> Array:
-        return self.divisor
-
-
 class _Stage(NamedTuple):
-    modes: _RateModes
+    modes: Modes
+    schedule: Schedule
     tolerance: float
-    relax: bool = False
 
 
 def fit(model: RateModel, method: str, start: Array | None, effort: Effort) -> Solution:
@@ -57,11 +41,11 @@ def fit(model: RateModel, method: str, start: Array | None, effort: Effort) -> S
 
     limit = effort.iterations or _ITERATIONS
     reserve, used = limit // 4, 0
-    for modes, tolerance, relax in _stages(
+    for modes, schedule, tolerance in _stages(
         model, sensitivity, unseen, nonlinear, start is None, effort
     ):
         tolerance = effort.tolerance or max(tolerance, noise / 100)
-        report = model.descend(phase, modes, loss, limit - reserve - used, tolerance, relax=relax)
+        report = model.descend(phase, modes, schedule, loss, limit - reserve - used, tolerance)
         used += report.iterations
         if used == limit - reserve or report.residual <= max(
             effort.tolerance or _SLOW_TOLERANCE, 1.2 * noise
@@ -71,7 +55,7 @@ def fit(model: RateModel, method: str, start: Array | None, effort: Effort) -> S
     if not settled and reserve:
         # An ill-posed equation creeps on for ever; it is solved once the phase all but stands.
         before = phase.copy()
-        report = model.descend(phase, modes, loss, reserve, tolerance, relax=relax)
+        report = model.descend(phase, modes, schedule, loss, reserve, tolerance)
         used += report.iterations
         creeps = (
             reserve >= 100
@@ -98,16 +82,17 @@ def _stages(
     model: RateModel, sensitivity: Array, unseen: Array, nonlinear: bool, cold: bool, effort: Effort
 ) -> list[_Stage]:
     problem, spectrum = model.problem, model.spectrum
-    shared = Modes(problem.grid, "periodic", sensitivity[np.newaxis], floor=1e-3)
-    laplacian = shared._laplacian
+    shared = Modes.with_floor(problem.grid, "periodic", sensitivity[np.newaxis], 1e-3)
+    laplacian = shared.laplacian
     if effort.regularization is None:
         weight = spectrum.smoothing(sensitivity, laplacian, ~unseen)
     else:
         weight = effort.regularization * shared.smoothing(np.inf)[0]
     # A steep symbol sees its lowest modes faintly beside its highest, but it does see them.
     faint = ~unseen & (sensitivity > 0) & (sensitivity < 1e-13 * sensitivity.max())
-    divisor = np.where(faint, sensitivity, shared._divisor)
-    plain = _RateModes(problem.grid, "periodic", shared.sensitivity, 0, divisor, weight)
+    divisor = np.where(faint, sensitivity, shared.divisor)
+    plain = replace(shared, divisor=divisor)
+    fixed = Schedule([weight, 0.0], [0.0, 0.0])
     # The near-solutions of an ill-posed equation stray unless fine modes are held back.
     level = spectrum.average(laplacian) or 1
     smooth = replace(plain, divisor=divisor * (1 + (laplacian / (2 * level)) ** 2))
@@ -117,17 +102,19 @@ def _stages(
     # That is slow and may have several answers, so first see whether the rates need them.
     mixed = unseen & (laplacian > 0) & (sensitivity > 1e-20 * sensitivity.max())
     if mixed.any() and cold and problem.lit.all() and clean:
-        stages.append(_Stage(replace(plain, divisor=np.where(unseen, np.inf, divisor)), _TOLERANCE))
+        stages.append(
+            _Stage(replace(plain, divisor=np.where(unseen, np.inf, divisor)), fixed, _TOLERANCE)
+        )
     if nonlinear and effort.regularization is None and clean:
         first = (
             _FIRST_SMOOTHING * spectrum.average(sensitivity) / (spectrum.average(laplacian**2) or 1)
         )
         ill_posed = mixed.any() or problem.assessment.kind == "odd"
         stages.append(
-            _Stage(replace(smooth if ill_posed else plain, weight=first), _TOLERANCE, True)
+            _Stage(smooth if ill_posed else plain, Schedule([first, 0.0], [first, 0.0]), _TOLERANCE)
         )
     else:
-        stages.append(_Stage(plain, _TOLERANCE))
+        stages.append(_Stage(plain, fixed, _TOLERANCE))
     # Given no sensitivity, the solver does not take slow progress for noise.
     patient = replace(smooth if nonlinear else plain, sensitivity=np.zeros_like(divisor))
-    return [*stages, _Stage(patient, _SLOW_TOLERANCE)]
+    return [*stages, _Stage(patient, fixed, _SLOW_TOLERANCE)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _core
 from .._arrays import Array
-from .._fitting import Modes, probe_sensitivity
+from .._fitting import Modes, Schedule, probe_sensitivity
 from .problem import Problem, share
 from .spectra import Spectrum
 
@@ -63,23 +63,22 @@ class RateModel:
         self,
         phase: Array,
         modes: Modes,
+        schedule: Schedule,
         loss: _core.Loss,
         iterations: int,
         tolerance: float,
-        *,
-        relax: bool = False,
     ) -> _core.FitReport:
-        """Improve `phase` in place. With `relax`, the modes' smoothing falls with the misfit."""
+        """Improve `phase` in place."""
         fit = modes.plan(
             self._core,
             loss,
+            schedule,
             reference=np.zeros_like(phase),
             weights=self._weights,
             domain=self._domain,
             dtype=phase.dtype,
             iterations=iterations,
             tolerance=tolerance,
-            regularization=None if relax else 1,
         )
         warm = bool(phase.any())
         return fit.solve(self._data, None, phase, warm, 1.0, False, self.problem.threads)[0]

@@ -12,8 +12,10 @@ from .sensor import Sensor
 
 _LINEAR_RANGE, _UNIQUE_RANGE = 0.3, 0.6  # rad rms
 # The share of the signal that a fit may leave as a pattern; less if restarts disagreed.
-_UNEXPLAINED, _UNEXPLAINED_IF_AMBIGUOUS = 0.05, 0.003
+_UNEXPLAINED, _UNEXPLAINED_IF_AMBIGUOUS = 0.05, 0.001
 _UNEXPLAINED_IF_LINEAR = 0.6  # Second-order light is a pattern too.
+# Beyond this rms in radians, a residual of this share of the signal can hide a false minimum.
+_SATURATED, _HIDING = 1.2, 0.2
 
 
 def convergence_doubts(method: str, reports: list[_core.FitReport]) -> Iterator[str]:
@@ -35,8 +37,8 @@ def convergence_doubts(method: str, reports: list[_core.FitReport]) -> Iterator[
         yield "the fit did not converge within its iterations; raise `iterations`"
 
 
-def size_doubts(sensor: Sensor, method: str, phases: Array) -> Iterator[str]:
-    """Say if the largest phase of a batch is too large for the method."""
+def size_doubts(sensor: Sensor, method: str, phases: Array, residual: float) -> Iterator[str]:
+    """Say if the largest phase of a batch is too large for the method, or for the noise."""
     squares = (phases.reshape(-1, sensor.grid.size) ** 2).sum(axis=1)
     rms = np.sqrt(squares.max(initial=0) / sensor._support.sum())
     # Modulation widens the linear range roughly in proportion to its radius.
@@ -49,6 +51,11 @@ def size_doubts(sensor: Sensor, method: str, phases: Array) -> Iterator[str]:
         yield (
             f"without an aperture a frame has no spare pixels, and at {rms:.2g} rad rms "
             "other phases may fit it as well"
+        )
+    elif method == "nonlinear" and rms > _SATURATED and residual > _HIDING:
+        yield (
+            f"at {rms:.2g} rad rms, a residual of {residual:.0%} of the signal can hide a phase "
+            "that is too small or slips by 2 pi; use more light, or modulation"
         )
 
 

@@ -62,7 +62,7 @@ class ModelBased:
         if not periodic:
             seen = _averaged(seen)
         window = Grid(seen.shape, sensor.grid.spacing)
-        modes = Modes(window, boundary, seen[np.newaxis], floor=1e-3 if periodic else 0.5)
+        modes = Modes.with_floor(window, boundary, seen[np.newaxis], 1e-3 if periodic else 0.5)
 
         domain = _bridged(sensor._support)
         self._domain, self._donors = domain, _nearest_lit(sensor._support)
@@ -70,20 +70,23 @@ class ModelBased:
         fixed_steps = linear and iterations is not None and tolerance is None
         if fixed_steps and regularization is None:
             regularization = _FIXED_STEP_SMOOTHING
+        schedule = modes.schedule(
+            regularization,
+            first_cycles=8 if linear else 5,
+            # With no spare pixels to show the noise, a high weight takes the signal for it.
+            limit=0.02 * modes.smoothing(1)[0] if periodic else np.inf,
+            restart=not linear and sensor.grid.ndim <= 2,
+        )
         self.core = modes.plan(
             sensor._model,
             _core.Loss.linearised if linear else _core.Loss.amplitude,
+            schedule,
             reference=reference,
             weights=weights if linear else good,
             domain=domain,
             dtype=dtype,
             iterations=iterations or _MAX_ITERATIONS,
             tolerance=0 if fixed_steps else tolerance or default_tolerance(dtype),
-            regularization=regularization,
-            first_cycles=8 if linear else 5,
-            # With no spare pixels to show the noise, a high weight takes the signal for it.
-            smoothing_limit=0.02 * modes.smoothing(1)[0] if periodic else np.inf,
-            restart=not linear and sensor.grid.ndim <= 2,
         )
         self.fixed_steps = fixed_steps
 

@@ -124,7 +124,7 @@ class Reconstructor(Planned):
         else:
             residual = max((report.residual for report in reports), default=0.0)
         if self._flux or not difference:  # Otherwise the phase is not in radians.
-            doubts += size_doubts(sensor, self.method, phase)
+            doubts += size_doubts(sensor, self.method, phase, residual)
         if self._flux and not difference and frames.size:
             doubts += flux_doubts(sensor, frames, self._flux)
         return Result(

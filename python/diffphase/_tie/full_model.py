@@ -65,19 +65,18 @@ class FullModel:
         # Long periods are seen with this weight on their curvature; the penalties stay below it,
         # the one on slopes down to two cycles a frame.
         strength = float(np.sum(defocus.chirps**2))
-        self._fit = Modes(grid, "periodic", sensitivity, floor=0.2).plan(
+        modes = Modes.with_floor(grid, "periodic", sensitivity, 0.2)
+        self._fit = modes.plan(
             self._model,
             _core.Loss.amplitude,
+            modes.schedule(None, first_cycles=max(grid.shape) / 8, limit=0.02 * strength),
             reference=np.zeros(sensitivity.shape),
             weights=np.ones((planes, *frame.shape), dtype),
             domain=ones,
             dtype=dtype,
             iterations=iterations,
             tolerance=tolerance,
-            regularization=None,
-            smoothing_limit=0.02 * strength,
             flatness=strength * (4 * np.pi / max(frame.shape)) ** 2,
-            first_cycles=max(grid.shape) / 8,
         )
 
     def solve(

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from focus_cases import noisy_far_stack
 from preparation_stacks import UNEVEN_Z, photographed, propagate, specimen
 
 from diffphase._tie.focus import find_focus
@@ -47,6 +48,13 @@ def test_order_unit_flux_absorption_and_a_field_stop_do_not_mislead():
 def test_refuses_when_it_cannot_tell(kind, strength, z):
     with pytest.raises(ValueError, match="give the focus as a number"):
         find_focus(stack_of(kind, z, strength), z)
+
+
+def test_a_focus_a_whole_step_beyond_far_planes_is_refused():
+    z = np.array([-20, -8, 0, 8, 20]) * 1e-6
+    images, _ = noisy_far_stack("crowded", 128, z=z - 32e-6)
+    with pytest.raises(ValueError, match="outside"):
+        find_focus(images, z)
 
 
 def test_one_plane_is_refused():

@@ -11,6 +11,8 @@ _SMALLEST_FRAME = 16
 _OVERHANG = 0.5  # of the last step, by which the focus may lie outside the stack
 # Shares of the contrast's highest power: in a measured plane, and in an interpolated one.
 _FAINT, _GONE = 0.35, 0.12
+# Of its neighbour's power, an end plane half a step from the focus keeps a ninth.
+_NEARLY_GONE = 0.18
 _CURE = "; give the focus as a number"
 
 
@@ -54,7 +56,10 @@ def find_focus(images: ArrayLike, z: ArrayLike) -> float:
             "the focus cannot be found: the contrast vanishes nowhere in the stack, so the object "
             f"absorbs or the focus lies outside{_CURE}"
         )
-    if best in (0, len(trials) - 1) or (at_end and min(total[0], total[-1]) < 0.9 * total[best]):
+    falls_on = at_end and min(total[0], total[-1]) < 0.9 * total[best]
+    outside = not positions[0] <= trials[best] <= positions[-1]
+    too_far = outside and power[faintest] > _NEARLY_GONE * power[around].max()
+    if best in (0, len(trials) - 1) or falls_on or too_far:
         raise ValueError(f"the focus cannot be found: it seems to lie outside the stack{_CURE}")
     return float(trials[best])
 

@@ -49,7 +49,6 @@ double simd_sum(size_t begin, size_t end, const Term& term) {
   while (i + lanes <= end) {
     std::array<Value, lanes> subtotals{};
     for (const size_t stop = std::min(i + run, end); i + lanes <= stop; i += lanes) {
-#pragma GCC ivdep
 #pragma GCC unroll 4
       for (size_t lane = 0; lane < lanes; ++lane) subtotals[lane] += term(i + lane);
     }

@@ -13,6 +13,7 @@ from sensor_cases import (
     hcipy_zernike_frame,
     relative_error,
     turbulence,
+    visible_part,
 )
 
 import diffphase as dp
@@ -60,13 +61,7 @@ def shape_trials(name, c, seeds):
             return hcipy_zernike_frame(aperture, 48, phase, -c)
         return pyramid.frame(phase) if name == "pyramid" else reference.frame(phase, mask, aperture)
 
-    def visible(phase):
-        if not name.startswith("roof"):
-            return phase
-        # A roof is blind to each line's own piston.
-        lines = np.ma.array(phase, mask=~aperture)
-        return (lines - lines.mean(int(name == "roof_x"), keepdims=True)).filled(0)
-
+    visible = partial(visible_part, name=name, aperture=aperture)
     return trials(dp.Reconstructor(sensor, "linear"), frame_of, aperture, 48, 0.02, seeds, visible)
 
 

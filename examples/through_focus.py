@@ -4,7 +4,6 @@ The measured images are read from the folders hela and microlens in $DIFFPHASE_D
 """
 
 import os
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +13,7 @@ from focus_cases import (
     FAR_Z,
     best_solvephase_error,
     bump,
+    lens_curvatures,
     measured_pair,
     noisy_far_stack,
     propagate,
@@ -30,8 +30,6 @@ OBJECTS = {
     "cut": "a cell cut by the frame",
     "crowded": "crowded cells",
 }
-LENS_CENTRES = tuple(product((312, 635), (333, 652, 975)))  # (row, column)
-LENS_RADIUS = 100  # pixels
 CREDIT = (
     "Data: Chao Zuo's US-TIE package (Zhang et al., doi 10.1364/OL.391823), "
     "by way of github.com/jaybee-117/Lensless_DIHM. BSD licence."
@@ -77,15 +75,6 @@ def far_row(kind, size):
     return OBJECTS[kind], f"`{result.method}`", percent(ours), percent(theirs)
 
 
-def curvature(phase, centre, pixel_size):
-    """Return the r^2 coefficient, in rad/um^2, of a paraboloid fitted round `centre`."""
-    offsets = np.indices(phase.shape) - np.reshape(centre, (2, 1, 1))
-    near = np.hypot(*offsets) < LENS_RADIUS
-    y, x = 1e6 * pixel_size * offsets[:, near]
-    terms = np.column_stack([y * y + x * x, y, x, np.ones_like(x)])
-    return np.linalg.lstsq(terms, phase[near])[0][0]
-
-
 def measured_rows(data, path):
     figure = Figure(figsize=(11, 4.3), layout="constrained")
     panels = figure.subplots(1, 2, width_ratios=(3, 4))
@@ -100,7 +89,7 @@ def measured_rows(data, path):
         if name == "hela":
             found = f"span {high - low:.2f} rad"
         else:
-            lenses = (f"{curvature(result.phase, at, pixel_size):.4f}" for at in LENS_CENTRES)
+            lenses = (f"{value:.4f}" for value in lens_curvatures(result.phase, pixel_size))
             found = f"curvatures {', '.join(lenses)} rad/µm²"
         rows.append((name, f"`{result.method}`", found))
     figure.supxlabel(CREDIT, fontsize=8)

@@ -123,3 +123,15 @@ def measured_pair(data_folder, name):
         [tifffile.imread(data_folder / name / f"{stem}.{ending}") for stem in ("I0", "Iz")]
     )
     return images, {"z": [0, z], "wavelength": 550e-9, "pixel_size": 0.2325e-6}
+
+
+def lens_curvatures(phase, pixel_size):
+    """The r^2 coefficient, in rad/um^2, of a paraboloid on each whole lens of "microlens"."""
+    curvatures = []
+    for centre in product((312, 635), (333, 652, 975)):
+        offsets = np.indices(phase.shape) - np.reshape(centre, (2, 1, 1))
+        near = np.hypot(*offsets) < 100
+        y, x = 1e6 * pixel_size * offsets[:, near]
+        terms = np.column_stack([y * y + x * x, y, x, np.ones_like(x)])
+        curvatures.append(np.linalg.lstsq(terms, phase[near])[0][0])
+    return curvatures

@@ -48,6 +48,15 @@ def relative_error(estimate, truth, aperture=None):
     return np.linalg.norm(difference) / np.linalg.norm(without_piston(truth, aperture))
 
 
+def visible_part(phase, name, aperture):
+    """What the shape `name` can see: a roof is blind to each line's own piston."""
+    if not name.startswith("roof"):
+        return phase
+    axis = int(name == "roof_x")
+    counts = np.maximum(aperture.sum(axis, keepdims=True), 1)
+    return aperture * (phase - (phase * aperture).sum(axis, keepdims=True) / counts)
+
+
 class HcipyPyramid:
     """HCIPy's pyramid and our description of it. `size` must be a multiple of `diameter`."""
 

@@ -7,6 +7,7 @@ from sensor_cases import (
     hcipy_zernike_frame,
     relative_error,
     turbulence,
+    visible_part,
 )
 
 import diffphase as dp
@@ -27,11 +28,6 @@ def median_error(reconstruct, frame_of, aperture, diameter, rms):
     )
 
 
-def without_line_means(phase, aperture, axis):
-    counts = np.maximum(aperture.sum(axis, keepdims=True), 1)
-    return aperture * (phase - (phase * aperture).sum(axis, keepdims=True) / counts)
-
-
 @pytest.mark.parametrize("strength", [0, 1], ids=["weak", "strong"])
 @pytest.mark.parametrize("name", STRENGTHS)
 def test_linear_reads_every_shape_on_a_real_aperture(name, strength):
@@ -46,9 +42,7 @@ def test_linear_reads_every_shape_on_a_real_aperture(name, strength):
             found = reconstruct(hcipy_zernike_frame(aperture, 48, phase, -c))
         else:
             found = reconstruct(reference.frame(phase, mask, aperture))
-        if name.startswith("roof"):  # A roof is blind to each line's own piston.
-            axis = int(name == "roof_x")
-            found, phase = (without_line_means(p, aperture, axis) for p in (found, phase))
+        found, phase = (visible_part(p, name, aperture) for p in (found, phase))
         errors.append(relative_error(found, phase, aperture))
     assert np.median(errors) < 0.03
 

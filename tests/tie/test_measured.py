@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from focus_cases import measured_pair
+from focus_cases import lens_curvatures, measured_pair
 
 import diffphase as dp
 
@@ -17,8 +17,4 @@ def test_hela_has_positive_cells_on_a_flat_ground(data_folder):
 def test_microlenses_have_their_curvature(data_folder):
     images, options = measured_pair(data_folder, "microlens")
     phase = dp.tie(images, **options).phase
-    for centre in [(row, column) for row in (312, 635) for column in (333, 652, 975)]:
-        y, x = 0.2325 * (np.indices(phase.shape) - np.reshape(centre, (2, 1, 1)))
-        near = np.hypot(y, x) < 100 * 0.2325
-        terms = np.column_stack([(y * y + x * x)[near], y[near], x[near], np.ones(near.sum())])
-        assert np.linalg.lstsq(terms, phase[near])[0][0] == pytest.approx(-0.101, rel=0.08)
+    assert lens_curvatures(phase, options["pixel_size"]) == pytest.approx([-0.101] * 6, rel=0.08)

@@ -47,7 +47,7 @@ class ClosedForm:
             )
         self.doubts = _range_doubts(sensor, method, float(np.abs(relief).max()))
 
-        flat = sensor.measure(np.zeros(sensor.grid.shape))
+        flat = sensor._flat_frame()
         support = None
         if sensor.aperture is not None:
             support = native(sensor.aperture > 0, sensor.dtype)

@@ -61,7 +61,7 @@ def size_doubts(sensor: Sensor, method: str, phases: Array, residual: float) -> 
 
 def flux_doubts(sensor: Sensor, frames: Array, flux: float) -> Iterator[str]:
     """Say if a given flux is far from what the frames' totals imply."""
-    flat = sensor.measure(np.zeros(sensor.grid.shape))
+    flat = sensor._flat_frame()
     implied = np.mean(frames[..., flat > 0], dtype=float) / flat[flat > 0].mean()
     if not 0.5 < implied / flux < 2:
         yield (
@@ -75,7 +75,7 @@ def model_residual(
 ) -> float:
     """Return the largest share of a frame's signal that its phase does not reproduce."""
     axes = tuple(range(-sensor.grid.ndim, 0))
-    flat = sensor.measure(np.zeros(sensor.grid.shape))
+    flat = sensor._flat_frame()
     signal = frames / np.expand_dims(flux, axes) - (0 if difference else flat)
     if sensor._bad_pixels is not None:
         signal[..., sensor._bad_pixels] = 0

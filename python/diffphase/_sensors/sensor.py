@@ -101,6 +101,7 @@ class Sensor(Planned):
         self.frame_shape = tuple((part.stop - part.start) // binning for part in view)
         self._window = _pupil_window(self.aperture, grid)
         self._model = self._plan(view, binning)
+        self._flat: Array | None = None
 
     def measure(
         self,
@@ -126,6 +127,14 @@ class Sensor(Planned):
         if self._bad_pixels is not None:
             frames[..., self._bad_pixels] = 0
         return deliver(frames, out)
+
+    def _flat_frame(self) -> Array:
+        """Return the frame of a zero phase, read-only and propagated once."""
+        if self._flat is None:
+            flat = self.measure(np.zeros(self.grid.shape))
+            flat.flags.writeable = False
+            self._flat = flat
+        return self._flat
 
     def _on_window(self, phases: Array) -> Array:
         index: tuple[Any, ...] = (..., *self._window)

@@ -133,19 +133,13 @@ class TieSolver(Planned):
             else self._image(boundary_values, "boundary_values", self.dtype),
             stop=self._stop(field_stop),
             cutoff=cutoff,
-            tie=0.0
-            if pure_phase
-            else None
-            if delta_beta is None
-            else 1 / positive(delta_beta, "delta_beta"),
+            tie=_absorption_per_phase(pure_phase, delta_beta),
             watch_flux=boundary == "dirichlet" and match_flux is None and boundary_values is None,
             match_flux=boundary != "dirichlet" if match_flux is None else match_flux,
             dtype=self.dtype,
             iterations=None if iterations is None else whole(iterations, "iterations"),
             tolerance=None if tolerance is None else positive(tolerance, "tolerance"),
         )
-        if pure_phase and delta_beta is not None:
-            raise ValueError("give pure_phase=True or delta_beta, not both")
         settings.check(self._defocus(self.z.mean() if self._focus is None else self._focus))
         self._solver = StackSolver(settings)
 
@@ -235,6 +229,14 @@ class TieSolver(Planned):
                 "or None for no stop"
             )
         return lit
+
+
+def _absorption_per_phase(pure_phase: bool, delta_beta: float | None) -> float | None:
+    if delta_beta is None:
+        return 0.0 if pure_phase else None
+    if pure_phase:
+        raise ValueError("give pure_phase=True or delta_beta, not both")
+    return 1 / positive(delta_beta, "delta_beta")
 
 
 def _is_auto(value: object, name: str) -> bool:

@@ -10,9 +10,9 @@
 #include <optional>
 #include <string>
 
-#include "core/buffer.hpp"
-#include "core/frame_checks.hpp"
-#include "core/thread_pool.hpp"
+#include "core/base/buffer.hpp"
+#include "core/base/frame_checks.hpp"
+#include "core/base/thread_pool.hpp"
 
 namespace diffphase::bindings {
 

@@ -1,5 +1,5 @@
 #include "bindings/arrays.hpp"
-#include "core/model_fit.hpp"
+#include "core/fit/model_fit.hpp"
 
 namespace diffphase::bindings {
 namespace {

@@ -1,6 +1,6 @@
 #include "bindings/arrays.hpp"
-#include "core/cumulative.hpp"
-#include "core/integrator.hpp"
+#include "core/lattice/cumulative.hpp"
+#include "core/lattice/integrator.hpp"
 
 namespace diffphase::bindings {
 namespace {

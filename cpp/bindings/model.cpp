@@ -1,5 +1,5 @@
 #include "bindings/arrays.hpp"
-#include "core/optical_model.hpp"
+#include "core/instrument/optical_model.hpp"
 
 namespace diffphase::bindings {
 namespace {

@@ -1,5 +1,5 @@
 #include "bindings/arrays.hpp"
-#include "core/fourier_filter.hpp"
+#include "core/fourier/fourier_filter.hpp"
 
 namespace diffphase::bindings {
 namespace {

@@ -1,4 +1,4 @@
-#include "core/transport.hpp"
+#include "core/transport/transport.hpp"
 
 #include "bindings/arrays.hpp"
 

@@ -1,7 +1,7 @@
 // The templates that several bindings use, compiled once. Their entry points are noinline for that.
-#include "core/diffusion_solver.hpp"
-#include "core/optical_model.hpp"
-#include "core/real_transform.hpp"
+#include "core/lattice/diffusion_solver.hpp"
+#include "core/instrument/optical_model.hpp"
+#include "core/fourier/real_transform.hpp"
 
 namespace diffphase {
 

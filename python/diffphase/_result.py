@@ -41,6 +41,8 @@ class Result:
     """The z of a through-focus result's plane, in metres."""
     shifts: Array | None = None
     """The (y, x) drift in pixels that registration removed from each plane."""
+    error: float | None = None
+    """The phase's estimated rms error in radians; None where the data cannot tell."""
 
     @property
     def optical_path(self) -> Array:

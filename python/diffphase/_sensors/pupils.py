@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array
-from .._tie.pixels import find_faults, measure_light
+from .._images.pixels import find_faults, measure_light
 from .diffraction import fit_pupil
 from .outlines import SMALLEST_RADIUS, search_discs, trace_outline
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .pixels import interpolate, measure_light
+from .._images.pixels import interpolate, measure_light
 
 _UNLIT = 0.05  # of the flat's bright level
 _EDGE_WIDTH = 12  # pixels over which a field stop's edge may fade

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from .._checks import positive, real_dtype
 from .flats import FlatField
-from .pixels import Light, find_faults, measure_light, saturation_level
+from .._images.pixels import Light, find_faults, measure_light, saturation_level
 
 _DARK_PLANE = 0.02  # of the brightest plane's mean
 _MANY_SATURATED = 1e-3  # of a plane's pixels

@@ -1,0 +1,239 @@
+// How far the model's frames are from measured ones, with the gradient.
+#pragma once
+
+#include <limits>
+
+#include "core/fit/anchor.hpp"
+#include "core/base/frame_checks.hpp"
+
+namespace diffphase {
+
+template <class T>
+class Misfit {
+ public:
+  Misfit(const OpticalModel<T>& model, const Anchor<T>& anchor)
+      : model_(model),
+        anchor_(anchor),
+        data_(model.outputs()),
+        residual_(model.outputs()),
+        pull_(model.outputs()),
+        totals_(model.frames()),
+        reference_totals_(model.frames()) {
+    if (quadratic()) return;
+    state_ = model.make_state();
+    point_.resize(model.unknowns());
+    if (anchor.loss == Loss::amplitude) roots_.resize(model.outputs());
+  }
+
+  [[nodiscard]] bool quadratic() const { return anchor_.loss == Loss::linearised; }
+  [[nodiscard]] double flux() const { return flux_; }
+
+  // Takes the frames to fit. `weights` replaces the planned ones unless it is null.
+  void load(const T* frames, const T* weights, FrameScale scale, size_t threads) {
+    threads_ = threads;
+    weights_ = weights != nullptr ? weights : anchor_.weights.data();
+    normalise_ = scale.flux == 0 && !scale.difference;
+    const T* w = weights_;
+    const T* reference = anchor_.frames.data();
+    for_frames([&](size_t f, size_t at, size_t count) {
+      const double total = valid_sum(frames, at, count);
+      normalise_ || anchor_.loss == Loss::amplitude ? require_light(total) : require_finite(total);
+      reference_totals_[f] = valid_sum(reference, at, count);
+      flux_ = normalise_ ? total / reference_totals_[f] : scale.flux > 0 ? scale.flux : 1;
+      const T known = quadratic() && !scale.difference ? 1 : 0;
+      for_each(count, threads, [=, data = &data_[at], gain = static_cast<T>(1 / flux_)](size_t i) {
+        data[i] = w[at + i] > 0 ? gain * frames[at + i] - known * reference[at + i] : T{0};
+      });
+    });
+    if (anchor_.loss != Loss::amplitude) return;
+    set_offset(0);
+    // A frame that is mostly noise shows it before any fit. A photon's worth is variance / mean.
+    for_each(size(), threads, [=, r = residual_.data(), data = data_.data()](size_t i) {
+      r[i] = data[i] - reference[i];
+    });
+    const double squares = energy(residual_.data());
+    if (structure() < 0.4 * squares) allow_for_noise(squares / valid_sum(reference, 0, size()) / 4);
+  }
+
+  // At a few photons a pixel the square root is biased; an offset of two photons cures that.
+  // `variance` is that of a residual. Tells whether the loss changed.
+  bool allow_for_noise(double variance) {
+    const bool faint = anchor_.loss == Loss::amplitude && 4 * variance > offset_;
+    if (faint) set_offset(8 * variance);
+    return faint;
+  }
+
+  // Half the sum of squared residuals at x.
+  double evaluate(const T* x, T* gradient) {
+    if (quadratic()) {
+      respond(x);
+      add_scaled(residual_.data(), -1.0, data_.data(), size(), threads_);
+    } else {
+      for_each(point_.size(), threads_,
+               [=, point = point_.data(), base = anchor_.reference.data()](size_t i) {
+                 point[i] = base[i] + x[i];
+               });
+      model_.evaluate(point_.data(), pull_.data(), &state_, threads_);
+      if (anchor_.loss == Loss::amplitude) return finish_amplitude(gradient);
+      for_each(size(), threads_,
+               [out = residual_.data(), model = pull_.data(), data = data_.data()](size_t i) {
+                 out[i] = model[i] - data[i];
+               });
+    }
+    pull_back(residual_.data(), gradient);
+    return energy(residual_.data()) / 2;
+  }
+
+  // The linearised loss in parts, for conjugate gradients: J'W d with |d|^2, |J p|^2, J'W J p.
+  double project_data(T* out) {
+    pull_back(data_.data(), out);
+    return energy(data_.data());
+  }
+  double response_energy(const T* step) {
+    respond(step);
+    return energy(residual_.data());
+  }
+  void project_response(T* out) { pull_back(residual_.data(), out); }
+
+  struct Scales {
+    double samples;   // pixels that count
+    double signal;    // the sum of squared residuals at the reference
+    double rounding;  // the same that rounding alone would leave
+  };
+
+  [[nodiscard]] Scales scales() const {
+    const T* w = weights_;
+    const T* data = data_.data();
+    const T* reference = anchor_.frames.data();
+    const double epsilon = 8 * std::numeric_limits<T>::epsilon();
+    const double samples = sum(size(), threads_, [=](size_t i) { return w[i] > 0 ? T{1} : T{0}; });
+    if (anchor_.loss == Loss::amplitude) {
+      const double signal = sum(
+          size(), threads_, [=, roots = roots_.data(), offset = static_cast<T>(offset_)](size_t i) {
+            const T change = roots[i] - std::sqrt(reference[i] + offset);
+            return w[i] * change * change;
+          });
+      return {samples, signal, epsilon * epsilon * energy(roots_.data())};
+    }
+    const double signal = sum(size(), threads_, [=, known = quadratic() ? T{0} : T{1}](size_t i) {
+      const T change = data[i] - known * reference[i];
+      return w[i] * change * change;
+    });
+    return {samples, signal, epsilon * epsilon * energy(reference)};
+  }
+
+  // The part of the last squared residual that neighbouring pixels share, which noise does not.
+  [[nodiscard]] double structure() const {
+    const auto shared = [&](size_t lag) {
+      return sum(size() - std::min(lag, size()), threads_,
+                 [=, w = weights_, r = residual_.data()](size_t i) {
+                   return std::min(w[i], w[i + lag]) * r[i] * r[i + lag];
+                 });
+    };
+    return std::max(shared(1), shared(model_.frame_columns()));
+  }
+
+  // The flux after the last evaluation: a stop or a crop loses a share that depends on the phase.
+  [[nodiscard]] double fitted_flux() const {
+    const bool rescaled = normalise_ && anchor_.loss == Loss::amplitude;
+    return rescaled ? flux_ * reference_totals_.back() / totals_.back() : flux_;
+  }
+
+ private:
+  [[nodiscard]] size_t size() const { return data_.size(); }
+
+  // The amplitude loss compares sqrt(I + offset), which stays defined and even under read noise.
+  void set_offset(double least) {
+    const T* data = data_.data();
+    const double negative =
+        sum(size(), threads_, [=](size_t i) { return data[i] < 0 ? T{1} : T{0}; });
+    const double depth = sum(size(), threads_, [=](size_t i) { return std::max(-data[i], T{0}); });
+    offset_ = std::max({least, 0.003 * anchor_.level, 5 * depth / std::max(negative, 1.0)});
+    for_each(size(), threads_,
+             [=, roots = roots_.data(), offset = static_cast<T>(offset_)](size_t i) {
+               roots[i] = std::sqrt(std::max(data[i] + offset, T{0}));
+             });
+  }
+
+  template <class Visit>
+  void for_frames(const Visit& visit) const {
+    const size_t count = model_.frame_size();
+    for (size_t f = 0; f < model_.frames(); ++f) visit(f, f * count, count);
+  }
+
+  [[nodiscard]] double valid_sum(const T* values, size_t at, size_t count) const {
+    return sum(count, threads_, [w = weights_ + at, v = values + at](size_t i) {
+      const T value = v[i];
+      return w[i] > 0 ? value : T{0};
+    });
+  }
+
+  [[nodiscard]] double energy(const T* values) const {
+    return sum(size(), threads_,
+               [=, w = weights_](size_t i) { return w[i] * values[i] * values[i]; });
+  }
+
+  // An estimated flux divides each frame by its total, so the Jacobian loses the total's change.
+  void respond(const T* step) {
+    model_.jacobian(anchor_.state, step, residual_.data(), threads_);
+    if (!normalise_) return;
+    for_frames([&](size_t f, size_t at, size_t count) {
+      const double share = valid_sum(residual_.data(), at, count) / reference_totals_[f];
+      add_scaled(&residual_[at], -share, &anchor_.frames[at], count, threads_);
+    });
+  }
+
+  void pull_back(const T* values, T* gradient) {
+    for_frames([&](size_t f, size_t at, size_t count) {
+      const T* w = weights_ + at;
+      const T* v = values + at;
+      const auto overlap = [=, reference = &anchor_.frames[at]](size_t i) {
+        return w[i] * v[i] * reference[i];
+      };
+      const T share =
+          normalise_ ? static_cast<T>(sum(count, threads_, overlap) / reference_totals_[f]) : 0;
+      for_each(count, threads_, [=, out = &pull_[at]](size_t i) {
+        const T value = w[i] * v[i] - share;
+        out[i] = w[i] > 0 ? value : T{0};
+      });
+    });
+    model_.adjoint(quadratic() ? anchor_.state : state_, pull_.data(), gradient, threads_);
+  }
+
+  double finish_amplitude(T* gradient) {
+    for_frames([&](size_t f, size_t at, size_t count) {
+      totals_[f] = normalise_ ? valid_sum(pull_.data(), at, count) : reference_totals_[f];
+      const T gain = static_cast<T>(reference_totals_[f] / totals_[f]);
+      const T* w = weights_ + at;
+      T* values = &pull_[at];
+      const double overlap = sum(
+          count, threads_,
+          [=, r = &residual_[at], roots = &roots_[at], offset = static_cast<T>(offset_)](size_t i) {
+            const T intensity = values[i];
+            const T root = std::sqrt(gain * intensity + offset);
+            r[i] = root - roots[i];
+            values[i] = gain * w[i] * r[i] / (2 * root);
+            return values[i] * intensity;
+          });
+      if (!normalise_) return;
+      for_each(count, threads_, [=, share = static_cast<T>(overlap / totals_[f])](size_t i) {
+        values[i] -= w[i] > 0 ? share : T{0};
+      });
+    });
+    model_.adjoint(state_, pull_.data(), gradient, threads_);
+    return energy(residual_.data()) / 2;
+  }
+
+  const OpticalModel<T>& model_;
+  const Anchor<T>& anchor_;
+  typename OpticalModel<T>::State state_;
+  Buffer<T> data_, roots_, residual_, pull_, point_;
+  std::vector<double> totals_, reference_totals_;
+  const T* weights_ = nullptr;
+  size_t threads_ = 1;
+  bool normalise_ = true;
+  double flux_ = 1;
+  double offset_ = 0;
+};
+
+}  // namespace diffphase

@@ -1,0 +1,1 @@
+"""Helpers for camera images, whichever instrument took them."""

@@ -5,16 +5,18 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ._units import bare
+
 Array: TypeAlias = NDArray[Any]
+_AXIS_LETTERS = {"time": "t", "defocus": "z", "plane": "z", "row": "y", "column": "x", "col": "x"}
 
 
 def numeric(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Array:
-    """Return `values` as an array of numbers, without copying where it already is one."""
+    """Return `values` as an array of numbers in `name`'s unit, with no copy where it is one."""
     if type(values) is np.ndarray:
         array = values
-    elif np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked values; fill them first, as with {name}.filled(0)")
     else:
+        values = bare(values, name)
         try:
             array = np.asarray(values)
         except ValueError:
@@ -41,6 +43,33 @@ def finite_array(
     copy = np.array(array, dtype=complex if array.dtype.kind == "c" else float, order="C")
     copy.flags.writeable = False
     return copy
+
+
+def planes_before_rows(images: Any, planes: int) -> Any:
+    """Return `images` with z on the third axis from the end, if their axes have names.
+
+    Those of xarray and of `read_images` do.
+    """
+    names = getattr(images, "dims", None) or getattr(images, "axes", None)
+    if not isinstance(names, str | tuple) or not all(isinstance(name, str) for name in names):
+        return images
+    letters = [_AXIS_LETTERS.get(name.lower(), name.lower()) for name in names]
+    last = [letters.index(letter) for letter in "zyx" if letters.count(letter) == 1]
+    if planes > 1 and "z" not in letters and letters[-3:-2] == ["t"]:
+        if "q" not in letters or "y" not in letters:
+            from ._result import announce
+
+            announce(["the images' axis of time is taken for z, since they name no other"])
+            return images
+        last.insert(0, len(letters) - 1 - letters[::-1].index("q"))
+    if len(last) < 2 or letters[last[-2]] + letters[last[-1]] != "yx":
+        if "z" not in letters:
+            return images
+        others = [axis for axis in range(len(letters)) if letters[axis] != "z"]
+        last = [letters.index("z"), *others[-2:]]
+    if last == list(range(len(letters) - len(last), len(letters))):
+        return images
+    return np.moveaxis(numeric(images, "images"), last, range(-len(last), 0))
 
 
 def batch_shape(array: Array, shape: tuple[int, ...], name: str) -> tuple[int, ...]:

@@ -11,9 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from ._units import bare
+
 
 def finite(value: object, name: str) -> float:
-    """Return `value` as a float."""
+    """Return `value` as a float in `name`'s unit."""
+    value = bare(value, name)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -34,7 +37,7 @@ def positive(value: object, name: str, *, or_zero: bool = False) -> float:
 def whole(value: Any, name: str, *, least: int = 1) -> int:
     """Return `value` as an int of at least `least`."""
     try:
-        number = operator.index(value)
+        number = operator.index(bare(value, name))
     except TypeError:
         raise TypeError(f"{name} must be a whole number, not {value!r}") from None
     if number < least:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ._arrays import Array
 from ._checks import one_of, positive, whole
+from ._units import bare
 
 APEXES = ("pixel", "between")
 
@@ -69,7 +70,7 @@ def open_mesh(axes: Sequence[Array]) -> tuple[Array, ...]:
 
 def per_axis(value: float | Sequence[float], ndim: int, name: str) -> tuple[float, ...]:
     """Return a positive length for each axis, from one or from as many."""
-    values = np.atleast_1d(value).tolist()
+    values = np.atleast_1d(bare(value, name)).tolist()
     if len(values) not in (1, ndim):
         raise ValueError(f"{name} needs one value or {ndim}, one for each axis, not {len(values)}")
     return tuple(positive(length, name) for length in values * (ndim // len(values)))

@@ -3,6 +3,7 @@
 import _thread
 import ctypes
 import importlib.metadata
+import signal
 import subprocess
 import sys
 import threading
@@ -85,14 +86,24 @@ print(*{name.partition(".")[0] for name in set(sys.modules) - before} - sys.stdl
     assert set(run(script).split()) <= {"diffphase", "numpy"}
 
 
+@pytest.fixture
+def ctrl_c():
+    """Presses Ctrl-C after a moment. A job in the background inherits an ignored SIGINT."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(0.3, _thread.interrupt_main)
+    yield timer.start
+    timer.cancel()
+    signal.signal(signal.SIGINT, previous)
+
+
 @pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_stops_a_long_solve(threads):
+def test_ctrl_c_stops_a_long_solve(threads, ctrl_c):
     sensor = dp.Sensor(
         dp.Grid((128, 128), 1 / 48), dp.Shape("pyramid", c=4), disc(128, 48), modulation=3
     )
     reconstruct = dp.Reconstructor(sensor, threads=threads)
     hopeless = sensor.measure(np.random.default_rng(0).normal(0, 3, (40, 128, 128)))
-    threading.Timer(0.3, _thread.interrupt_main).start()
+    ctrl_c()
     started = time.monotonic()
     with pytest.raises(KeyboardInterrupt):
         reconstruct(hopeless)

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import tifffile
+from astropy.io import fits
 
 import diffphase as dp
 from diffphase._files import sensor_writing
@@ -157,4 +158,30 @@ def test_an_aperture_drawn_as_an_image(tmp_path):
 def test_a_mistake_is_named(right, wrong, message, tmp_path):
     (tmp_path / "s.toml").write_text(BY_HAND.replace(right, wrong), "utf-8")
     with pytest.raises(ValueError, match=rf"s\.toml.*{message}"):
+        dp.load_sensor(tmp_path / "s.toml")
+
+
+@pytest.mark.parametrize(
+    ("unit", "per_radian"),
+    [
+        ("nm", 650 / (2 * np.pi)),
+        ("microns OPD", 0.65 / (2 * np.pi)),
+        ("10**-9 m", 650 / (2 * np.pi)),
+        ("waves", 1 / (2 * np.pi)),
+        ("deg", 180 / np.pi),
+        ("radians", 1),
+    ],
+)
+def test_a_wavefront_in_another_unit(unit, per_radian, tmp_path):
+    fits.writeto(tmp_path / "r.fits", PHASE * per_radian, fits.Header({"BUNIT": unit}))
+    np.save(tmp_path / "r.npy", PHASE * per_radian)
+    for value in ('{ file = "r.fits" }', f'{{ file = "r.npy", unit = "{unit}" }}'):
+        (tmp_path / "s.toml").write_text(f"reference = {value}\n{BY_HAND}", encoding="utf-8")
+        np.testing.assert_allclose(dp.load_sensor(tmp_path / "s.toml").reference, PHASE)
+
+
+def test_a_wavefront_in_nanometres_needs_a_wavelength(tmp_path):
+    fits.writeto(tmp_path / "r.fits", PHASE, fits.Header({"BUNIT": "nm"}))
+    (tmp_path / "s.toml").write_text('[grid]\nshape = [48, 48]\n[shape]\nfile = "r.fits"\n')
+    with pytest.raises(ValueError, match="in nm: give the sensor a wavelength"):
         dp.load_sensor(tmp_path / "s.toml")

@@ -4,6 +4,7 @@ import argparse
 import inspect
 import itertools
 import math
+import secrets
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -75,6 +76,11 @@ def provenance(options: argparse.Namespace, inputs: Inputs, **used: Any) -> dict
         "input_count": len(inputs.sources),
         "parameters": given | used,
     }
+
+
+def chosen_seed(options: argparse.Namespace) -> int:
+    """`--seed`, or a new one."""
+    return secrets.randbits(32) if options.seed is None else int(options.seed)
 
 
 def outcome_of(result: Result, image: Array) -> Outcome:

@@ -1,7 +1,6 @@
 """diffphase simulate: the frames that a sensor records for given phases."""
 
 import argparse
-import secrets
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +8,13 @@ import numpy as np
 import diffphase as dp
 
 from .._arrays import Array
-from .._files.units import metres_per
+from .._files.wavefronts import radians_per_value, reference_wavelength
 from .._files.writers import Output
 from .._series.stream import Outcome
 from .console import Console
 from .inputs import Inputs, add_input_arguments
 from .parsing import number, whole_number
-from .running import Task, add_output_arguments, check_outputs, provenance, run_task
+from .running import Task, add_output_arguments, check_outputs, chosen_seed, provenance, run_task
 from .sensors import add_sensor_argument, check_size, frame_panel, open_sensor, phase_panel
 
 
@@ -48,17 +47,16 @@ def run(options: argparse.Namespace, console: Console) -> None:
     inputs = Inputs(options, console)
     sensor, description = open_sensor(options.sensor, inputs)
     check_outputs(options, inputs)
-    seed = secrets.randbits(32) if options.seed is None else options.seed
+    seed = chosen_seed(options)
     with inputs.open() as stack:
         check_size("phases", stack, sensor.grid.shape)
-        unit = stack.metadata.value_unit
-        if metres_per(unit) or unit.lower().startswith(("deg", "wave")):
-            raise ValueError(f"the file's values are in {unit}: convert them to a phase in radians")
+        band = sensor.wavelength, sensor.wavelengths, sensor.wavelength_weights
+        radians = radians_per_value(stack.metadata, reference_wavelength(*band))
         shape = (*stack.shape[:-2], *sensor.frame_shape)
         record = provenance(options, inputs, seed=seed) | {"sensor": description}
         counts = "count" if options.photons else ""
         task = Task(
-            stack.read,
+            lambda index: stack.read(index) * radians,
             _Job(sensor, options.photons, options.read_noise, seed),
             Output(shape, np.dtype(sensor.dtype), "intensity", counts, parameters=record),
             lambda phase, outcome: [

@@ -9,7 +9,6 @@ import numpy as np
 import diffphase as dp
 
 from .._arrays import Array
-from .._files.stack import Stack
 from .._files.units import format_lengths, in_unit
 from .._files.writers import Output
 from .._plots import Panel
@@ -18,6 +17,7 @@ from .console import Console
 from .inputs import Inputs
 from .planes import FocusSeries, find_planes
 from .running import Task, check_outputs, outcome_of, provenance, run_task, settings_for
+from .stated import stated_beam, stated_pixel_size
 from .tie_arguments import add_arguments
 
 __all__ = ["add_arguments", "run"]
@@ -52,24 +52,6 @@ def _quantity(options: argparse.Namespace) -> tuple[str, str]:
     return quantity.replace("-", " "), "rad" if quantity == "phase" else options.unit or "m"
 
 
-def _pixel_size(stack: Stack, options: argparse.Namespace, console: Console) -> tuple[float, float]:
-    stated = stack.metadata.pixel_size
-    sizes: tuple[float, float] | None = options.pixel_size or stated
-    if sizes is None:
-        raise ValueError(
-            "the files do not give the pixel size: pass --pixel-size, the camera's pixel over the "
-            "magnification, such as --pixel-size 0.325um"
-        )
-    if stated is not None and not (options.pixel_size and np.allclose(sizes, stated, 1e-4, 0)):
-        text = format_lengths(*dict.fromkeys(stated))
-        console.say(
-            f"--pixel-size overrides the {text} in the file's metadata"
-            if options.pixel_size
-            else f"pixel size from the file's metadata (--pixel-size overrides it): {text}"
-        )
-    return sizes
-
-
 def _images_for_solver(options: argparse.Namespace, inputs: Inputs, planes: int) -> dict[str, Any]:
     stop = options.field_stop
     if stop not in ("auto", None):
@@ -101,8 +83,9 @@ def run(options: argparse.Namespace, console: Console) -> None:
     check_outputs(options, inputs)
     with inputs.open() as stack:
         series = find_planes(stack, options, console)
-        size = _pixel_size(stack, options, console)
+        size = stated_pixel_size(stack.metadata, options, console)
         settings = settings_for(dp.TieSolver, options)
+        settings |= stated_beam(stack.metadata, options, console)
         settings |= _images_for_solver(options, inputs, len(series.z))
         check_outputs(options, inputs)  # Now the darks and flats count as inputs too.
         settings |= {"z": series.z, "pixel_size": size, "focus": options.focus or 0.0}

@@ -42,7 +42,7 @@ def _add_geometry(group: argparse._ArgumentGroup) -> None:
         help="each plane's defocus: -1um,0,1um or -4:2:4um (default: from the file)",
     )
     add("--z-step", type=explained(parse_quantity), metavar="LENGTH", help="for even planes")
-    add = group.add_mutually_exclusive_group(required=True).add_argument
+    add = group.add_mutually_exclusive_group().add_argument
     add("--wavelength", type=positive(LENGTH), metavar="LENGTH", help="in vacuum, such as 550nm")
     add("--energy", type=positive(ENERGY), help="of X-ray photons, such as 20keV")
     add("--voltage", type=positive(VOLTAGE), help="that accelerates electrons, such as 300kV")

@@ -51,9 +51,14 @@ class _Job:
 
     def __call__(self, _: int, frame: Array) -> Outcome:
         result = self.reconstructor.solve(frame, start=self.previous)
+        outcome = outcome_of(result, result.phase)
+        self.follow(outcome)
+        return outcome
+
+    def follow(self, outcome: Outcome) -> None:
+        """Takes note of the last frame solved. A resumed series calls it too."""
         if self.warm_start:
-            self.previous = result.phase if result.converged else None
-        return outcome_of(result, result.phase)
+            self.previous = outcome.image if outcome.facts["converged"] else None
 
 
 def run(options: argparse.Namespace, console: Console) -> None:

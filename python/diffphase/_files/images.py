@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from .._arrays import Array
 from .._series.lazy import report
 from .collection import open_sources
 from .limits import DEFAULT_MAX_BYTES, check_bytes
+from .metadata import OPTICS
 from .names import PathLike, Source, find_sources
 from .stack import ReadOptions, Stack
 
@@ -29,6 +30,23 @@ class Images:
     """(dy, dx) in metres."""
     z: tuple[float, ...] | None
     """Metres from the focus for each plane; from the middle plane where the file names no focus."""
+    _: KW_ONLY
+    axes: str = ""
+    """A letter for each axis of `data`: T (time), Z, Q (unknown or other), and last YX."""
+    unit: str = ""
+    """Of the values, where the file states one."""
+    wavelength: float | None = None
+    """In metres."""
+    energy: float | None = None
+    """Of X-ray photons, in eV."""
+    voltage: float | None = None
+    """That accelerates electrons, in volts."""
+    objective_na: float | None = None
+    condenser_na: float | None = None
+    medium_index: float | None = None
+    """Of the objective's immersion medium."""
+    source_distance: float | None = None
+    """From a point source to the object, in metres."""
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self.data, dtype=dtype, copy=copy)
@@ -58,7 +76,15 @@ def read_images(
     with open_sources(sources, options) as stack:
         data = _lazy_array(sources, options, stack) if lazy else stack.load(max_bytes)
     planes = stack.shape[stack.axes.find("Z") if "Z" in stack.axes else -3] if stack.axes else 1
-    return Images(data, stack.metadata.pixel_size, stack.metadata.defocus(planes))
+    metadata = stack.metadata
+    return Images(
+        data,
+        metadata.pixel_size,
+        metadata.defocus(planes),
+        axes=stack.axes + "YX",
+        unit=metadata.value_unit,
+        **{name: getattr(metadata, name) for name in OPTICS},
+    )
 
 
 def _lazy_array(sources: list[Source], options: ReadOptions, stack: Stack) -> Any:

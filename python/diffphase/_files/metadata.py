@@ -18,6 +18,12 @@ _Z_NAMES = ("z", "defocus", "zpositions")
 _STEP_NAMES = ("zstep", "dz")
 _SCALE_ENTRY = re.compile(r"pixel|d[xz]|z|defocus|element_size|units?$", re.IGNORECASE)
 
+OPTICS = (
+    *("wavelength", "energy", "voltage"),
+    *("objective_na", "condenser_na", "medium_index", "source_distance"),
+)
+"""What `Metadata` knows of the instrument, by the names of a solver's arguments."""
+
 
 @dataclass(frozen=True)
 class Metadata:
@@ -28,6 +34,17 @@ class Metadata:
     z_step: float | None = None
     z_is_defocus: bool = False
     """Whether z = 0 is the focus, as opposed to the origin of a stage."""
+    wavelength: float | None = None
+    energy: float | None = None
+    """Of photons, in eV."""
+    voltage: float | None = None
+    """That accelerates electrons, in volts."""
+    objective_na: float | None = None
+    condenser_na: float | None = None
+    medium_index: float | None = None
+    """Of the objective's immersion medium."""
+    source_distance: float | None = None
+    """From a point source to the object."""
     value_unit: str = ""
     notes: tuple[str, ...] = ()
     files: frozenset[str] = frozenset()

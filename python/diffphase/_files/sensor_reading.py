@@ -20,6 +20,7 @@ from .record import check_version
 from .sensor_values import Decoder
 from .toml_text import check_keys, read_toml
 from .units import parse_lengths
+from .wavefronts import reference_wavelength
 
 SENSOR_VERSION = 1
 SENSOR_OPTIONS = (
@@ -62,16 +63,21 @@ def _build(description: dict[str, Any], decode: Decoder) -> Sensor:
     check_version(description.get("version", SENSOR_VERSION), SENSOR_VERSION)
     check_keys(description, (*_TOP_KEYS, "grid", "shape", "aperture", "detector"))
     grid = _grid(_table(description, "grid", ("shape", "spacing")))
-    options = {name: decode(description[name]) for name in SENSOR_OPTIONS if name in description}
+    given = [name for name in SENSOR_OPTIONS if name in description and name != "reference"]
+    options = {name: decode(description[name]) for name in given}
     for name in {"wavelength", "wavelengths"} & set(options):
         metres = _metres(name, options[name])
         options[name] = metres[0] if name == "wavelength" and len(metres) == 1 else metres
+    band = map(options.get, ("wavelength", "wavelengths", "wavelength_weights"))
+    wavelength = reference_wavelength(*band)
+    if "reference" in description:
+        options["reference"] = decode.wavefront(description["reference"], wavelength)
     if "aperture" in description:
         options["aperture"] = _aperture(description, grid, decode)
     if "detector" in description:
         table = _table(description, "detector", DETECTOR_KEYS)
         options["detector"] = Detector(**{name: decode(value) for name, value in table.items()})
-    return Sensor(grid, _shape(description, decode), **options)
+    return Sensor(grid, _shape(description, decode, wavelength), **options)
 
 
 def _grid(table: dict[str, Any]) -> Grid:
@@ -103,10 +109,10 @@ def _metres(name: str, value: Any) -> list[Any]:
     return lengths
 
 
-def _shape(description: dict[str, Any], decode: Decoder) -> Shape:
+def _shape(description: dict[str, Any], decode: Decoder, wavelength: float | None) -> Shape:
     table = dict(_table(description, "shape", None))
-    if set(table) in ({"file"}, {"array"}):
-        return Shape(decode(table))
+    if set(table) in ({"file"}, {"file", "unit"}, {"array"}):
+        return Shape(decode.wavefront(table, wavelength))
     name, nested = table.pop("name", None), table.pop("parameters", {})
     if not isinstance(name, str) or not isinstance(nested, dict):
         check_keys(

@@ -1,6 +1,7 @@
 """Values that TOML lacks: arrays, complex numbers and None."""
 
 import io
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,12 @@ import numpy as np
 from .._arrays import Array
 from .collection import open_sources
 from .limits import DEFAULT_MAX_BYTES
+from .metadata import Metadata
 from .names import find_sources
 from .readers import naming
-from .readers.npy import stored_array
+from .readers.npy import recorded, stored_array
 from .stack import ReadOptions
+from .wavefronts import radians_per_value
 
 _LARGEST_INLINE_ARRAY = 64
 
@@ -69,7 +72,7 @@ class Decoder:
             case list():
                 return tuple(map(self, value))
             case {"file": str(name), **rest} if not rest:
-                return self.read(name)
+                return self.read(name)[0]
             case {"array": list(values), **rest} if not rest:
                 return np.array(values)
             case {"real": int() | float() as real, "imag": int() | float() as imag, **rest} if (
@@ -87,14 +90,24 @@ class Decoder:
                 )
         return value
 
-    def read(self, name: str) -> Array:
+    def wavefront(self, value: Any, wavelength: float | None) -> Any:
+        """Like a call, but in radians: a file may state another unit, and so may `unit`."""
+        match value:
+            case {"file": str(name), **rest} if set(rest) <= {"unit"}:
+                values, metadata = self.read(name)
+                metadata = replace(metadata, value_unit=str(rest.get("unit", metadata.value_unit)))
+                factor = radians_per_value(metadata, wavelength)
+                return values if factor == 1 else values * np.float64(factor)
+        return self(value)
+
+    def read(self, name: str) -> tuple[Array, Metadata]:
         """An NPY file of any shape, or an image in any format, named relative to the TOML file."""
         sources = find_sources(self._folder / Path(name.replace("\\", "/")).expanduser())
         path = sources[0].path
         self.paths += [source.path for source in sources]
         if len(sources) > 1 or path.suffix.lower() != ".npy":
             with open_sources(sources, ReadOptions()) as stack:
-                return stack.load(DEFAULT_MAX_BYTES)
+                return stack.load(DEFAULT_MAX_BYTES), stack.metadata
         with naming(path), path.open("rb") as stream:
             array = stored_array(stream, path.stat().st_size, DEFAULT_MAX_BYTES)
-            return array.in_memory(DEFAULT_MAX_BYTES).part(()).copy()
+            return array.in_memory(DEFAULT_MAX_BYTES).part(()).copy(), recorded(path)

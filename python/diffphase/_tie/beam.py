@@ -12,7 +12,7 @@ def vacuum_wavelength(
     wavelength: float | None, energy: float | None, voltage: float | None
 ) -> float:
     """Return metres from one of: metres, a photon's eV, an electron's accelerating volts."""
-    if [wavelength, energy, voltage].count(None) != 2:
+    if sum(value is None for value in (wavelength, energy, voltage)) != 2:
         raise ValueError(
             "give exactly one of wavelength (metres), energy (photons, eV) "
             "and voltage (electrons, V)"

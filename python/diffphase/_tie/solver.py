@@ -9,17 +9,19 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._arrays import Array, deliver, finite_array, native, numeric, target
+from .._arrays import Array, deliver, finite_array, native, numeric, planes_before_rows, target
 from .._checks import finite, one_of, positive, real_dtype, thread_count, whole
 from .._grid import Grid, per_axis
 from .._multiplier import BASES
 from .._planned import Planned
 from .._result import Result, announce
 from .._series.lazy import is_lazy, map_lazily
+from .._units import bare
 from .batch import merged, solve_each
 from .beam import vacuum_wavelength
 from .focus import find_focus
 from .geometry import Defocus, checked_z
+from .magnitudes import beam_doubts, scale_doubts
 from .preparation import Preparation
 from .settings import DERIVATIVE_METHODS, Settings
 from .stack import StackSolver
@@ -96,8 +98,8 @@ class TieSolver(Planned):
             raise ValueError(f"shape must be (ny, nx), not {self.shape}")
         self._prepare = Preparation(
             self.shape,
-            dark=dark,
-            flat=flat,
+            dark=bare(dark, "dark"),
+            flat=bare(flat, "flat"),
             crop=crop,
             register=register,
             saturation=saturation,
@@ -117,7 +119,8 @@ class TieSolver(Planned):
 
         cutoff = None
         if not _is_auto(regularization, "regularization"):
-            period = positive(regularization or 0, "regularization", or_zero=True) / self._pixel
+            given = 0 if regularization is None or regularization is False else regularization
+            period = positive(given, "regularization", or_zero=True) / self._pixel
             if 0 < period < 2:
                 raise ValueError(
                     "regularization is the longest period to keep, in metres; "
@@ -142,6 +145,10 @@ class TieSolver(Planned):
         )
         settings.check(self._defocus(self.z.mean() if self._focus is None else self._focus))
         self._solver = StackSolver(settings)
+        farthest = np.abs(self.z - (self.z.mean() if self._focus is None else self._focus)).max()
+        self._unit_doubts = beam_doubts(energy, voltage) or scale_doubts(
+            farthest, self._pixel, self.wavelength, max(self.shape)
+        )
 
     def __call__(self, images: ArrayLike, out: Array | None = None) -> Array:
         """Return the phase in radians. A Dask array is mapped lazily."""
@@ -150,7 +157,7 @@ class TieSolver(Planned):
                 raise ValueError("a dask array is mapped lazily; leave out `out`")
             stacks = self._stacks(cast(Array, images))
             return cast(Array, map_lazily(self, stacks, 3, self.output_shape, self.dtype))
-        stacks = self._stacks(numeric(images, "images"))
+        stacks = self._stacks(_numbers(images, len(self.z)))
         phases = target(out, stacks.shape[:-3] + self.output_shape, self.dtype, stacks)
         doubts: list[str] = []
         for index, result in solve_each(
@@ -163,7 +170,7 @@ class TieSolver(Planned):
 
     def solve(self, images: ArrayLike) -> Result:
         """Return the phase with the method used, the lit area, and any doubts about it."""
-        stacks = self._stacks(numeric(images, "images"))
+        stacks = self._stacks(_numbers(images, len(self.z)))
         results = [
             result
             for _, result in solve_each(self._solve_stack, stacks, self._threads, self._may_be_slow)
@@ -197,7 +204,7 @@ class TieSolver(Planned):
         result = self._solver.solve(images, prepared.unreliable, self._defocus(focus), threads)
         return replace(
             result,
-            warnings=(*prepared.warnings, *result.warnings),
+            warnings=(*self._unit_doubts, *prepared.warnings, *result.warnings),
             wavelength=self.wavelength,
             regularization=result.regularization and result.regularization * self._pixel,
             focus=focus,
@@ -231,6 +238,10 @@ class TieSolver(Planned):
         return lit
 
 
+def _numbers(images: ArrayLike, planes: int) -> Array:
+    return numeric(planes_before_rows(images, planes), "images")
+
+
 def _absorption_per_phase(pure_phase: bool, delta_beta: float | None) -> float | None:
     if delta_beta is None:
         return 0.0 if pure_phase else None
@@ -248,10 +259,10 @@ def tie(images: ArrayLike, z: ArrayLike, **options: Any) -> Result:
 
     Takes the keyword options of `TieSolver`; `pixel_size` and `wavelength` are needed.
     """
-    stacks = numeric(images, "images")
+    planes = numeric(z, "z").size
+    stacks = _numbers(images, planes)
     if stacks.ndim < 2:
         raise ValueError(f"images have shape {stacks.shape}, but must be (..., planes, ny, nx)")
-    planes = np.size(z)
     if planes == 1 and stacks.ndim > 2 and stacks.shape[-3] > 1:
         raise ValueError(
             f"images have shape {stacks.shape}, but z has one value; give each plane's position, "

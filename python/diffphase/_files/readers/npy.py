@@ -37,7 +37,8 @@ def stored_array(stream: IO[bytes], size: int, max_bytes: int) -> StoredArray:
     return StoredArray(shape, dtype, lambda _: transposed.part(()).T).in_memory(max_bytes)
 
 
-def _recorded(path: Path) -> Metadata:
+def recorded(path: Path) -> Metadata:
+    """What the record beside one of our own outputs says."""
     side = record_path(path)
     if not side.is_file() or side.stat().st_size > MAX_TEXT_BYTES:
         return Metadata()
@@ -49,4 +50,4 @@ def _recorded(path: Path) -> Metadata:
 def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     stream = resources.enter_context(path.open("rb"))
     array = stored_array(stream, path.stat().st_size, options.max_bytes)
-    return stack_of(array, options, _recorded(path))
+    return stack_of(array, options, recorded(path))

@@ -71,7 +71,7 @@ def _from_imagej(entries: dict[str, Any], page: Any) -> Metadata:
     if step and entries.get("zorigin") and (slices := int(entries.get("slices", 1))) <= 10_000:
         z = tuple((plane - float(entries["zorigin"])) * step for plane in range(slices))
     record = decode_record(entries.get("Info"))
-    return Metadata(pixel_size, z, step, z is not None, str(record.get("unit", "")))
+    return Metadata(pixel_size, z, step, z is not None, value_unit=str(record.get("unit", "")))
 
 
 def _from_tags(page: Any) -> tuple[float, float] | None:

@@ -15,23 +15,40 @@ find_package(Threads REQUIRED)
 find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(pybind11 CONFIG REQUIRED)
 
-file(GLOB_RECURSE sources CONFIGURE_DEPENDS cpp/*.cpp)
-pybind11_add_module(_core NO_EXTRAS ${sources})
-target_include_directories(_core PRIVATE cpp)
-target_include_directories(_core SYSTEM PRIVATE ${FFTW_INCLUDE_DIR})
-target_link_libraries(_core PRIVATE ${FFTW_DOUBLE} ${FFTW_SINGLE} Threads::Threads)
+file(GLOB core_sources CONFIGURE_DEPENDS cpp/core/*/*.cpp)
+file(GLOB binding_sources CONFIGURE_DEPENDS cpp/bindings/*.cpp)
+pybind11_add_module(_core NO_EXTRAS ${binding_sources})
+add_library(numerics OBJECT ${core_sources})
+target_include_directories(numerics SYSTEM PRIVATE ${FFTW_INCLUDE_DIR})
+target_link_libraries(_core PRIVATE numerics ${FFTW_DOUBLE} ${FFTW_SINGLE} Threads::Threads)
 
-# The two math flags change no result: they let loops with sqrt and selects vectorise.
-target_compile_options(_core PRIVATE -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wno-psabi
-                       -fopenmp-simd -fno-math-errno -fno-trapping-math -ffp-contract=fast)
-# The hot loops ask for vectors themselves; -O3 only doubles the time to build.
-target_compile_options(_core PRIVATE $<$<CONFIG:Release>:-O2 -ftree-vectorize>)
-if(DIFFPHASE_WERROR)
-  target_compile_options(_core PRIVATE -Werror)
-endif()
+# One translation unit a folder, so that its headers and templates are compiled once.
+foreach(source IN LISTS core_sources binding_sources)
+  cmake_path(GET source PARENT_PATH folder)
+  cmake_path(GET folder FILENAME folder)
+  set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${folder})
+endforeach()
+
+# The hot loops ask for vectors themselves, and none is in the bindings: higher levels would only
+# double the time to build.
+target_compile_options(numerics PRIVATE $<$<CONFIG:Release>:-O2 -ftree-vectorize>)
+target_compile_options(_core PRIVATE $<$<CONFIG:Release>:-O1>)
+set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+foreach(target _core numerics)
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP
+                        POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden)
+  target_include_directories(${target} PRIVATE cpp)
+  # The two math flags change no result: they let loops with sqrt and selects vectorise.
+  target_compile_options(${target} PRIVATE -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wno-psabi
+                         -fopenmp-simd -fno-math-errno -fno-trapping-math -ffp-contract=fast)
+  if(DIFFPHASE_WERROR)
+    target_compile_options(${target} PRIVATE -Werror)
+  endif()
+  if(DIFFPHASE_SANITIZE)
+    target_compile_options(${target} PRIVATE ${sanitizers} -O1 -g1 -fno-omit-frame-pointer)
+  endif()
+endforeach()
 if(DIFFPHASE_SANITIZE)
-  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
-  target_compile_options(_core PRIVATE ${sanitizers} -O1 -g1 -fno-omit-frame-pointer)
   target_link_options(_core PRIVATE ${sanitizers})
 endif()
 

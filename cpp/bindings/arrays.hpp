@@ -6,9 +6,11 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <chrono>
 #include <cstdint>
 #include <optional>
 #include <string>
+#include <thread>
 
 #include "core/base/buffer.hpp"
 #include "core/base/frame_checks.hpp"
@@ -57,18 +59,49 @@ T* write(Array<T>& array, size_t size) {
 }
 
 template <class T>
+T* write(OptionalArray<T>& array, size_t size) {
+  return array ? write(*array, size) : nullptr;
+}
+
+template <class T>
 size_t batch_size(const Array<T>& array, size_t item_size) {
   return static_cast<size_t>(array.size()) / item_size;
 }
 
-// Runs `work` without the GIL; Ctrl-C reaches it at its next check_interrupt().
+// Python ends a thread that asks for the GIL during shutdown by unwinding it, which would abort
+// in a destructor. A daemon thread that is caught so sleeps until the process is gone.
+inline void take_gil(PyThreadState* thread) noexcept {
+  try {
+    PyEval_RestoreThread(thread);
+  } catch (...) {
+    for (;;) std::this_thread::sleep_for(std::chrono::hours(1));
+  }
+}
+
+// Gives up the GIL while it lives; Ctrl-C reaches the thread at its next check_interrupt().
+class WithoutGil {
+ public:
+  WithoutGil() : interruptible_(poll) { thread_ = PyEval_SaveThread(); }
+  WithoutGil(const WithoutGil&) = delete;
+  WithoutGil& operator=(const WithoutGil&) = delete;
+  ~WithoutGil() { take_gil(thread_); }
+
+ private:
+  static void poll() {
+    take_gil(thread_);
+    std::optional<py::error_already_set> error;
+    if (PyErr_CheckSignals() != 0) error.emplace();
+    PyEval_SaveThread();
+    if (error) throw py::error_already_set(*error);
+  }
+
+  static inline thread_local PyThreadState* thread_ = nullptr;
+  InterruptScope interruptible_;
+};
+
 template <class Work>
 auto released(const Work& work) {
-  const InterruptScope interruptible([] {
-    const py::gil_scoped_acquire gil;
-    if (PyErr_CheckSignals() != 0) throw py::error_already_set();
-  });
-  const py::gil_scoped_release no_gil;
+  const WithoutGil scope;
   return work();
 }
 
@@ -99,6 +132,7 @@ auto collect_batch(size_t count, size_t threads, const Item& item) {
 
 void register_multipliers(py::module_& module);
 void register_model(py::module_& module);
+void register_blocks(py::module_& module);
 void register_fits(py::module_& module);
 void register_gradients(py::module_& module);
 void register_transport(py::module_& module);

@@ -1,5 +1,5 @@
 #include "bindings/arrays.hpp"
-#include "core/fit/model_fit.hpp"
+#include "core/search/model_fit.hpp"
 
 namespace diffphase::bindings {
 namespace {
@@ -27,25 +27,17 @@ void bind_fit(py::module_& module) {
 
   module.def(
       "model_fit",
-      [](const std::shared_ptr<OpticalModel<T>>& model, const Array<T>& reference,
-         const Array<T>& weights, const Array<T>& domain, const Array<T>& sensitivity,
-         const Array<T>& divisor, Basis basis, const std::vector<double>& axis_weights,
-         const FitSettings& settings) {
-        const size_t size = model->unknowns();
-        const RegulariserSetup<T> setup{extents_of(domain),
-                                        basis,
-                                        size / model->pixels(),
-                                        axis_weights,
-                                        read(domain, model->pixels()),
-                                        read(sensitivity, size),
-                                        read(divisor, size)};
-        const T* anchor = read(reference, size);
+      [](const std::shared_ptr<Model<T>>& model, const std::vector<Block<T>>& blocks,
+         const Array<T>& lit, const Array<T>& weights, Loss loss, Search search, size_t iterations,
+         double tolerance, double flatness) {
+        const T* inside = read(lit, model->light().phases());
         const T* shares = read(weights, model->outputs());
+        const FitSettings settings{loss, search, {iterations, tolerance}, flatness};
         return released(
-            [&] { return std::make_unique<ModelFit<T>>(model, setup, anchor, shares, settings); });
+            [&] { return std::make_unique<ModelFit<T>>(model, blocks, inside, shares, settings); });
       },
-      py::arg("model"), exact("reference"), exact("weights"), exact("domain"), exact("sensitivity"),
-      exact("divisor"), py::arg("basis"), py::arg("axis_weights"), py::arg("settings"));
+      py::arg("model"), py::arg("blocks"), exact("lit"), exact("weights"), py::arg("loss"),
+      py::arg("search"), py::arg("iterations"), py::arg("tolerance"), py::arg("flatness"));
 }
 
 }  // namespace
@@ -55,24 +47,19 @@ void register_fits(py::module_& module) {
       .value("linearised", Loss::linearised)
       .value("amplitude", Loss::amplitude)
       .value("plain", Loss::plain);
-  py::class_<FitSettings>(module, "FitSettings")
-      .def(py::init([](Loss loss, size_t iterations, double tolerance, Smoothing smoothing,
-                       Smoothing ceiling, const std::vector<std::pair<double, double>>& restarts,
-                       double flatness) {
-             FitSettings settings{loss, {iterations, tolerance}, smoothing, ceiling, {}, flatness};
-             for (const auto& [weight, gain] : restarts)
-               settings.restarts.push_back({weight, gain});
-             return settings;
-           }),
-           py::arg("loss"), py::arg("iterations"), py::arg("tolerance"), py::arg("smoothing"),
-           py::arg("ceiling"), py::arg("restarts"), py::arg("flatness"));
+  py::enum_<Search>(module, "Search")
+      .value("fixed_steps", Search::fixed_steps)
+      .value("descent", Search::descent)
+      .value("sensor", Search::sensor)
+      .value("stack", Search::stack);
   py::class_<FitReport>(module, "FitReport")
       .def_readonly("iterations", &FitReport::iterations)
       .def_readonly("converged", &FitReport::converged)
       .def_readonly("residual", &FitReport::residual)
       .def_readonly("unexplained", &FitReport::unexplained)
       .def_readonly("flux", &FitReport::flux)
-      .def_readonly("ambiguous", &FitReport::ambiguous);
+      .def_readonly("ambiguous", &FitReport::ambiguous)
+      .def_readonly("uncertainty", &FitReport::uncertainty);
   bind_fit<double>(module);
   bind_fit<float>(module);
 }

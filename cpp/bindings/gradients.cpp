@@ -6,7 +6,7 @@ namespace diffphase::bindings {
 namespace {
 
 using Image = Array<double>;
-using Outcome = std::tuple<size_t, double, bool>;  // iterations, residual, converged
+using Ending = std::tuple<size_t, double, bool>;  // iterations, residual, converged
 
 Lattice lattice_of(const Image& image, const std::array<double, 2>& weights) {
   const Extents extents = extents_of(image);
@@ -26,9 +26,9 @@ void integrate_cumulatively(const Image& down, const Image& across, const Array<
 
 // Binds a method of Integrator that reads two images and writes the phase.
 template <auto Method, bool PinRim>
-Outcome integrate(const Image& first, const Image& second, const Image& intensity,
-                  const std::array<double, 2>& weights, Image& phase, size_t iterations,
-                  double tolerance, size_t threads) {
+Ending integrate(const Image& first, const Image& second, const Image& intensity,
+                 const std::array<double, 2>& weights, Image& phase, size_t iterations,
+                 double tolerance, size_t threads) {
   const Lattice lattice = lattice_of(phase, weights);
   const size_t size = lattice.size();
   const std::array inputs{read(first, size), read(second, size), read(intensity, size)};

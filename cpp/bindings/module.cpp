@@ -6,6 +6,7 @@ PYBIND11_MODULE(_core, module) {
   module.doc() = "The compiled core of diffphase. Private: use the diffphase package.";
   register_multipliers(module);
   register_model(module);
+  register_blocks(module);
   register_fits(module);
   register_gradients(module);
   register_transport(module);

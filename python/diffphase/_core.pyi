@@ -1,8 +1,8 @@
 # Each factory returns the float32 or float64 variant of its class, by the dtype it is given.
 # Arrays must be C-contiguous and of exactly that dtype.
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum
-from typing import TypeAlias, type_check_only
+from typing import Any, TypeAlias, type_check_only
 
 from ._arrays import Array
 
@@ -43,13 +43,19 @@ class Channel:
 
 @type_check_only
 class Linearisation:
+    def move_to(self, unknowns: Array, out: Array, threads: int) -> None: ...
     def jacobian(self, step: Array, out: Array, threads: int) -> None: ...
-    def adjoint(self, frames: Array, out: Array, threads: int) -> None: ...
+    def adjoint(self, frames: Array, out: Array, threads: int, **sums: Array) -> None: ...
 
 @type_check_only
-class OpticalModel:
+class Model:
     def evaluate(self, unknowns: Array, out: Array, threads: int) -> None: ...
     def linearise(self, unknowns: Array, out: Array, threads: int) -> Linearisation: ...
+    def set_light(self, amplitude: Array, resting: Array | None) -> None: ...
+    def set_masks(self, masks: Array) -> None: ...
+    def set_channels(self, values: Array) -> None: ...
+    def set_camera(self, taps: Array, gain: Array, background: Array) -> None: ...
+    def unpack_masks(self, packed: Array, out: Array) -> None: ...
 
 def optical_model(
     amplitude: Array,
@@ -59,24 +65,53 @@ def optical_model(
     view: _Box,
     binning: int = 1,
     free_amplitude: bool = False,
-) -> OpticalModel: ...
+    refinements: Sequence[Any] = (),
+) -> Model: ...
+
+@type_check_only
+class Prior: ...
+
+@type_check_only
+class Curvature(Prior):
+    def halving_weight(self, cycles: float, /) -> float: ...
+    def uncertainty(self, weight: float, /) -> float: ...
+
+def curvature(
+    domain: Array,
+    sensitivity: Array,
+    divisor: Array,
+    basis: Basis,
+    axis_weights: Sequence[float],
+    islands: Array | None,
+    piston_sensitivity: Sequence[float],
+) -> Curvature: ...
+def ridge(sensitivity: Array, stiffness: Array, reach: float) -> Prior: ...
+
+@type_check_only
+class Block: ...
+
+def block(name: str, prior: Prior, copies: int, weight: float, ceiling: float, /) -> Block: ...
+def minimise(
+    objective: Callable[[Array, Array], tuple[float, float]],
+    blocks: Sequence[Block],
+    x: Array,
+    samples: float,
+    iterations: int,
+    negligible: float,
+    memory: int,
+    threads: int,
+) -> tuple[int, bool, float, float, float, dict[str, float]]: ...
 
 class Loss(Enum):
     linearised = 0
     amplitude = 1
     plain = 2
 
-class FitSettings:
-    def __init__(
-        self,
-        loss: Loss,
-        iterations: int,
-        tolerance: float,
-        smoothing: Sequence[float],
-        ceiling: Sequence[float],
-        restarts: Sequence[tuple[float, float]],
-        flatness: float,
-    ) -> None: ...
+class Search(Enum):
+    fixed_steps = 0
+    descent = 1
+    sensor = 2
+    stack = 3
 
 class FitReport:
     iterations: int
@@ -85,6 +120,7 @@ class FitReport:
     unexplained: float
     flux: float
     ambiguous: bool
+    uncertainty: float
 
 @type_check_only
 class ModelFit:
@@ -100,15 +136,15 @@ class ModelFit:
     ) -> list[FitReport]: ...
 
 def model_fit(
-    model: OpticalModel,
-    reference: Array,
+    model: Model,
+    blocks: Sequence[Block],
+    lit: Array,
     weights: Array,
-    domain: Array,
-    sensitivity: Array,
-    divisor: Array,
-    basis: Basis,
-    axis_weights: Sequence[float],
-    settings: FitSettings,
+    loss: Loss,
+    search: Search,
+    iterations: int,
+    tolerance: float,
+    flatness: float,
 ) -> ModelFit: ...
 
 class Lattice:

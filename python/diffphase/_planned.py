@@ -20,3 +20,8 @@ class Planned:
             kind = type(self).__name__
             raise AttributeError(f"{name} is part of this {kind}'s plan; make a new {kind}")
         super().__setattr__(name, value)
+
+
+def arguments_of(planned: Planned) -> dict[str, Any]:
+    """Return the keywords that build `planned` again."""
+    return dict(planned._arguments)

@@ -70,7 +70,15 @@ def test_every_option_round_trips(tmp_path):
     }
     shape = dp.Shape("pyramid", c=np.float64(4.5), offsets=0.05 * RANDOM.normal(size=(4, 2)))
     sensor = dp.Sensor(GRID, shape, detector=detector, **options)
-    assert set(sensor._arguments) == {*options, "grid", "shape", "detector"}
+    assert set(sensor._arguments) == {
+        *options,
+        "grid",
+        "shape",
+        "detector",
+        "source",
+        "wrap",
+        "subsample",
+    }
     loaded = round_trip(sensor, tmp_path / "é sensor.toml")
     for name in options:
         np.testing.assert_array_equal(getattr(loaded, name), getattr(sensor, name))

@@ -9,27 +9,46 @@
 
 namespace diffphase {
 
-// The binary stays portable: `body` is compiled twice and the processor picks at run time.
-#if defined(__x86_64__) && !defined(__SANITIZE_ADDRESS__)
-template <class Body>
-__attribute__((target("avx2,fma"), flatten)) void run_with_avx2(const Body& body) {
-  body();
+// A borrowed loop body, compiled for this processor.
+struct PartRef {
+  const void* callable;
+  double (*call)(const void* callable, size_t begin, size_t end);
+};
+
+template <class Part>
+double call_plainly(const void* part, size_t begin, size_t end) {
+  return (*static_cast<const Part*>(part))(begin, end);
 }
+
+// The binary stays portable: `part` is compiled twice and the processor picks at run time.
+#if defined(__x86_64__) && !defined(__SANITIZE_ADDRESS__)
+bool has_avx2();
+
+template <class Part>
+__attribute__((target("avx2,fma"), flatten)) double call_with_avx2(const void* part, size_t begin,
+                                                                   size_t end) {
+  return (*static_cast<const Part*>(part))(begin, end);
+}
+
+template <class Part>
+PartRef compiled(const Part& part) {
+  return {&part, has_avx2() ? call_with_avx2<Part> : call_plainly<Part>};
+}
+#else
+template <class Part>
+PartRef compiled(const Part& part) {
+  return {&part, call_plainly<Part>};
+}
+#endif
 
 template <class Body>
 void vectorised(const Body& body) {
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    run_with_avx2(body);
-  } else {
+  const auto part = [&](size_t /*begin*/, size_t /*end*/) {
     body();
-  }
+    return 0.0;
+  };
+  compiled(part).call(&part, 0, 0);
 }
-#else
-template <class Body>
-void vectorised(const Body& body) {
-  body();
-}
-#endif
 
 template <class Body>
 void simd_for(size_t begin, size_t end, const Body& body) {
@@ -58,21 +77,13 @@ double simd_sum(size_t begin, size_t end, const Term& term) {
   return total;
 }
 
-inline constexpr size_t kMaxParts = 32;
-inline constexpr size_t kElementsPerPart = 16384;
+double run_parts(size_t count, size_t cost, size_t threads, PartRef part);
 
 // Sums part(begin, end) over parts of [0, count), where one index stands for `cost` elements.
 // The parts do not depend on `threads`, so neither does the rounding.
 template <class Part>
 double sum_parts(size_t count, size_t cost, size_t threads, const Part& part) {
-  if (count == 0) return 0;
-  const size_t parts =
-      std::clamp(count * cost / kElementsPerPart, size_t{1}, std::min(count, kMaxParts));
-  std::array<double, kMaxParts> sums{};
-  run_tasks(parts, threads, [&](size_t index) {
-    vectorised([&] { sums[index] = part(count * index / parts, count * (index + 1) / parts); });
-  });
-  return std::accumulate(sums.begin(), sums.end(), 0.0);
+  return run_parts(count, cost, threads, compiled(part));
 }
 
 template <class Part>
@@ -95,15 +106,17 @@ double sum(size_t count, size_t threads, const Term& term) {
 }
 
 template <class T>
-double dot(const T* a, const T* b, size_t count, size_t threads) {
-  return sum(count, threads, [=](size_t i) { return a[i] * b[i]; });
-}
+double dot(const T* a, const T* b, size_t count, size_t threads);
+
+template <class T>
+double total_of(const T* values, size_t count, size_t threads);
 
 // target += factor * source
 template <class T>
-void add_scaled(T* target, double factor, const T* source, size_t count, size_t threads) {
-  for_each(count, threads,
-           [=, scale = static_cast<T>(factor)](size_t i) { target[i] += scale * source[i]; });
-}
+void add_scaled(T* target, double factor, const T* source, size_t count, size_t threads);
+
+// out = factor * source. `out` may be `source`.
+template <class T>
+void set_scaled(T* out, double factor, const T* source, size_t count, size_t threads);
 
 }  // namespace diffphase

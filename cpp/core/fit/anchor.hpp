@@ -1,9 +1,9 @@
-// The part of a misfit that is planned once: the loss, and the model at the reference.
+// The part of a misfit that is planned once: the loss, and the model at rest.
 #pragma once
 
 #include <cstdint>
 
-#include "core/instrument/optical_model.hpp"
+#include "core/instrument/model.hpp"
 
 namespace diffphase {
 
@@ -15,23 +15,22 @@ enum class Loss : std::uint8_t {
 
 template <class T>
 struct Anchor {
-  Anchor(const OpticalModel<T>& model, Loss kind, const T* unknowns, const T* pixel_weights)
+  Anchor(const Model<T>& model, Loss kind, const T* pixel_weights)
       : loss(kind),
-        reference(unknowns, unknowns + model.unknowns()),
         weights(pixel_weights, pixel_weights + model.outputs()),
         frames(model.outputs()) {
     if (loss == Loss::linearised) state = model.make_state();
-    model.evaluate(unknowns, frames.data(), loss == Loss::linearised ? &state : nullptr, 1);
+    const Buffer<T> zeros(model.unknowns());
+    model.evaluate(zeros.data(), frames.data(), loss == Loss::linearised ? &state : nullptr, 1);
     const T* values = frames.data();
     const double total = sum(frames.size(), 1, [=](size_t i) { return std::abs(values[i]); });
     level = total > 0 ? dot(values, values, frames.size(), 1) / total : 1;
   }
 
   Loss loss;
-  Buffer<T> reference;  // the fit's unknowns are offsets from these
-  Buffer<T> weights;    // 0 marks a bad pixel
+  Buffer<T> weights;  // 0 marks a bad pixel
   Buffer<T> frames;
-  typename OpticalModel<T>::State state;
+  typename Model<T>::State state;
   double level;  // the intensity of a typical lit pixel
 };
 

@@ -3,33 +3,33 @@
 
 #include <limits>
 
-#include "core/fit/anchor.hpp"
 #include "core/base/frame_checks.hpp"
+#include "core/fit/anchor.hpp"
+#include "core/fit/objective.hpp"
 
 namespace diffphase {
 
 template <class T>
-class Misfit {
+class Misfit final : public Objective<T> {
  public:
-  Misfit(const OpticalModel<T>& model, const Anchor<T>& anchor)
+  [[gnu::noinline]] Misfit(const Model<T>& model, const Anchor<T>& anchor)
       : model_(model),
         anchor_(anchor),
         data_(model.outputs()),
         residual_(model.outputs()),
         pull_(model.outputs()),
-        totals_(model.frames()),
-        reference_totals_(model.frames()) {
+        totals_(model.camera().frames()),
+        reference_totals_(model.camera().frames()) {
     if (quadratic()) return;
     state_ = model.make_state();
-    point_.resize(model.unknowns());
     if (anchor.loss == Loss::amplitude) roots_.resize(model.outputs());
   }
 
-  [[nodiscard]] bool quadratic() const { return anchor_.loss == Loss::linearised; }
+  [[nodiscard]] bool quadratic() const override { return anchor_.loss == Loss::linearised; }
   [[nodiscard]] double flux() const { return flux_; }
 
   // Takes the frames to fit. `weights` replaces the planned ones unless it is null.
-  void load(const T* frames, const T* weights, FrameScale scale, size_t threads) {
+  [[gnu::noinline]] void load(const T* frames, const T* weights, FrameScale scale, size_t threads) {
     threads_ = threads;
     weights_ = weights != nullptr ? weights : anchor_.weights.data();
     normalise_ = scale.flux == 0 && !scale.difference;
@@ -48,60 +48,44 @@ class Misfit {
     if (anchor_.loss != Loss::amplitude) return;
     set_offset(0);
     // A frame that is mostly noise shows it before any fit. A photon's worth is variance / mean.
-    for_each(size(), threads, [=, r = residual_.data(), data = data_.data()](size_t i) {
-      r[i] = data[i] - reference[i];
-    });
+    subtract(data_.data(), reference);
     const double squares = energy(residual_.data());
     if (structure() < 0.4 * squares) allow_for_noise(squares / valid_sum(reference, 0, size()) / 4);
   }
 
   // At a few photons a pixel the square root is biased; an offset of two photons cures that.
   // `variance` is that of a residual. Tells whether the loss changed.
-  bool allow_for_noise(double variance) {
+  [[gnu::noinline]] bool allow_for_noise(double variance) {
     const bool faint = anchor_.loss == Loss::amplitude && 4 * variance > offset_;
     if (faint) set_offset(8 * variance);
     return faint;
   }
 
-  // Half the sum of squared residuals at x.
-  double evaluate(const T* x, T* gradient) {
+  [[gnu::noinline]] Cost evaluate(const T* x, T* gradient) override {
     if (quadratic()) {
       respond(x);
       add_scaled(residual_.data(), -1.0, data_.data(), size(), threads_);
     } else {
-      for_each(point_.size(), threads_,
-               [=, point = point_.data(), base = anchor_.reference.data()](size_t i) {
-                 point[i] = base[i] + x[i];
-               });
-      model_.evaluate(point_.data(), pull_.data(), &state_, threads_);
-      if (anchor_.loss == Loss::amplitude) return finish_amplitude(gradient);
-      for_each(size(), threads_,
-               [out = residual_.data(), model = pull_.data(), data = data_.data()](size_t i) {
-                 out[i] = model[i] - data[i];
-               });
+      model_.evaluate(x, pull_.data(), &state_, threads_);
+      if (anchor_.loss == Loss::amplitude) return {finish_amplitude(gradient)};
+      subtract(pull_.data(), data_.data());
     }
     pull_back(residual_.data(), gradient);
-    return energy(residual_.data()) / 2;
+    return {energy(residual_.data()) / 2};
   }
 
   // The linearised loss in parts, for conjugate gradients: J'W d with |d|^2, |J p|^2, J'W J p.
-  double project_data(T* out) {
+  [[gnu::noinline]] double project_data(T* out) {
     pull_back(data_.data(), out);
     return energy(data_.data());
   }
-  double response_energy(const T* step) {
+  [[gnu::noinline]] double response_energy(const T* step) {
     respond(step);
     return energy(residual_.data());
   }
-  void project_response(T* out) { pull_back(residual_.data(), out); }
+  [[gnu::noinline]] void project_response(T* out) { pull_back(residual_.data(), out); }
 
-  struct Scales {
-    double samples;   // pixels that count
-    double signal;    // the sum of squared residuals at the reference
-    double rounding;  // the same that rounding alone would leave
-  };
-
-  [[nodiscard]] Scales scales() const {
+  [[nodiscard, gnu::noinline]] Scales scales() const override {
     const T* w = weights_;
     const T* data = data_.data();
     const T* reference = anchor_.frames.data();
@@ -123,14 +107,14 @@ class Misfit {
   }
 
   // The part of the last squared residual that neighbouring pixels share, which noise does not.
-  [[nodiscard]] double structure() const {
+  [[nodiscard, gnu::noinline]] double structure() const {
     const auto shared = [&](size_t lag) {
       return sum(size() - std::min(lag, size()), threads_,
                  [=, w = weights_, r = residual_.data()](size_t i) {
                    return std::min(w[i], w[i + lag]) * r[i] * r[i + lag];
                  });
     };
-    return std::max(shared(1), shared(model_.frame_columns()));
+    return std::max(shared(1), shared(model_.camera().columns()));
   }
 
   // The flux after the last evaluation: a stop or a crop loses a share that depends on the phase.
@@ -141,6 +125,10 @@ class Misfit {
 
  private:
   [[nodiscard]] size_t size() const { return data_.size(); }
+
+  void subtract(const T* a, const T* b) {
+    for_each(size(), threads_, [=, r = residual_.data()](size_t i) { r[i] = a[i] - b[i]; });
+  }
 
   // The amplitude loss compares sqrt(I + offset), which stays defined and even under read noise.
   void set_offset(double least) {
@@ -157,11 +145,11 @@ class Misfit {
 
   template <class Visit>
   void for_frames(const Visit& visit) const {
-    const size_t count = model_.frame_size();
-    for (size_t f = 0; f < model_.frames(); ++f) visit(f, f * count, count);
+    const size_t count = model_.camera().frame_size();
+    for (size_t f = 0; f < model_.camera().frames(); ++f) visit(f, f * count, count);
   }
 
-  [[nodiscard]] double valid_sum(const T* values, size_t at, size_t count) const {
+  [[nodiscard, gnu::noinline]] double valid_sum(const T* values, size_t at, size_t count) const {
     return sum(count, threads_, [w = weights_ + at, v = values + at](size_t i) {
       const T value = v[i];
       return w[i] > 0 ? value : T{0};
@@ -224,10 +212,10 @@ class Misfit {
     return energy(residual_.data()) / 2;
   }
 
-  const OpticalModel<T>& model_;
+  const Model<T>& model_;
   const Anchor<T>& anchor_;
-  typename OpticalModel<T>::State state_;
-  Buffer<T> data_, roots_, residual_, pull_, point_;
+  typename Model<T>::State state_;
+  Buffer<T> data_, roots_, residual_, pull_;
   std::vector<double> totals_, reference_totals_;
   const T* weights_ = nullptr;
   size_t threads_ = 1;
@@ -235,5 +223,8 @@ class Misfit {
   double flux_ = 1;
   double offset_ = 0;
 };
+
+extern template class Misfit<float>;
+extern template class Misfit<double>;
 
 }  // namespace diffphase

@@ -58,16 +58,27 @@ class ComplexTransform : public TransformBase<T> {
   // Reorders a symbol from the grid's order to that of pass two, with the 1/N of the inverse.
   [[nodiscard]] Buffer<Complex<T>> pack(const Complex<T>* symbol) const {
     Buffer<Complex<T>> packed(this->size());
-    const T scale = T{1} / static_cast<T>(this->size());
-    for (size_t k = 0; k < this->columns_; ++k) {
-      for (size_t j = 0; j < this->rows_; ++j) {
-        packed[k * this->rows_ + j] = symbol[j * this->columns_ + k] * scale;
-      }
-    }
+    turn(symbol, packed.data(), this->rows_, this->columns_);
     return packed;
   }
 
+  // The transpose of pack().
+  void unpack(const Complex<T>* packed, Complex<T>* symbol) const {
+    turn(packed, symbol, this->columns_, this->rows_);
+  }
+
  private:
+  static void turn(const Complex<T>* in, Complex<T>* out, size_t rows, size_t columns) {
+    const T scale = T{1} / static_cast<T>(rows * columns);
+    for (size_t first = 0; first < rows; first += Base::kBlock) {
+      for (size_t k = 0; k < columns; ++k) {
+        for (size_t j = first; j < std::min(first + Base::kBlock, rows); ++j) {
+          out[k * rows + j] = in[j * columns + k] * scale;
+        }
+      }
+    }
+  }
+
   template <bool to_spectrum>
   [[gnu::noinline]] void exchange(Spectrum<T>& spectrum, Lines<T>& block, Range rows) const {
     vectorised([&] {

@@ -10,10 +10,10 @@ template <class T>
 class FourierFilter {
  public:
   // `support` is 1 inside the aperture and 0 outside, or null without one.
-  FourierFilter(const Extents& extents, const T* real, const T* imaginary, const T* reference,
-                const T* support)
+  [[gnu::noinline]] FourierFilter(const Extents& extents, const T* real, const T* imaginary,
+                                  const T* reference, const T* support)
       : multiplier_(extents, Basis::fourier, real, imaginary),
-        reference_total_(sum(size(), 1, [=](size_t i) { return reference[i]; })) {
+        reference_total_(total_of(reference, size(), 1)) {
     if (support == nullptr) return;  // A uniform reference frame is in the filter's null space.
     support_.assign(support, support + size());
     area_ = dot(support, support, size(), 1);
@@ -24,7 +24,8 @@ class FourierFilter {
   [[nodiscard]] size_t size() const { return multiplier_.size(); }
 
   // Returns the flux that it used.
-  double reconstruct(const T* frame, T* phase, FrameScale scale, size_t threads) const {
+  [[gnu::noinline]] double reconstruct(const T* frame, T* phase, FrameScale scale,
+                                       size_t threads) const {
     multiplier_.apply_scaled(frame, phase, threads, [&](double total) {
       scale.difference ? require_finite(total) : require_light(total);
       if (scale.flux == 0) scale.flux = scale.difference ? 1 : total / reference_total_;
@@ -45,5 +46,8 @@ class FourierFilter {
   Buffer<T> support_;
   Buffer<T> filtered_reference_;
 };
+
+extern template class FourierFilter<float>;
+extern template class FourierFilter<double>;
 
 }  // namespace diffphase

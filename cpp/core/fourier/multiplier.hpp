@@ -1,8 +1,8 @@
 // Planned spectral multipliers: G v = F^-1(symbol F v).
 #pragma once
 
-#include "core/fourier/complex_transform.hpp"
 #include "core/base/frame_checks.hpp"
+#include "core/fourier/complex_transform.hpp"
 #include "core/fourier/real_transform.hpp"
 
 namespace diffphase {
@@ -10,7 +10,7 @@ namespace diffphase {
 template <class T>
 class ComplexMultiplier {
  public:
-  ComplexMultiplier(const Extents& extents, const Complex<T>* symbol)
+  [[gnu::noinline]] ComplexMultiplier(const Extents& extents, const Complex<T>* symbol)
       : transform_(extents, Planning::measure),
         symbol_(transform_.pack(symbol)),
         spectra_([this] { return transform_.make_spectrum(); }) {
@@ -19,7 +19,7 @@ class ComplexMultiplier {
 
   [[nodiscard]] size_t size() const { return transform_.size(); }
 
-  void apply(const Complex<T>* in, Complex<T>* out, size_t threads) const {
+  [[gnu::noinline]] void apply(const Complex<T>* in, Complex<T>* out, size_t threads) const {
     const auto spectrum = spectra_.lease();
     const size_t n = transform_.columns();
     const Range rows{0, transform_.rows()};
@@ -47,7 +47,8 @@ template <class T>
 class RealMultiplier {
  public:
   // `imaginary` is null for a real symbol.
-  RealMultiplier(const Extents& extents, Basis basis, const T* real, const T* imaginary)
+  [[gnu::noinline]] RealMultiplier(const Extents& extents, Basis basis, const T* real,
+                                   const T* imaginary)
       : transform_(extents, basis, Planning::measure),
         spectra_([this] { return transform_.make_spectrum(); }) {
     require(imaginary == nullptr || basis == Basis::fourier, "this basis needs a real symbol");
@@ -73,7 +74,7 @@ class RealMultiplier {
 
   [[nodiscard]] size_t size() const { return transform_.size(); }
 
-  void apply(const T* in, T* out, size_t threads) const {
+  [[gnu::noinline]] void apply(const T* in, T* out, size_t threads) const {
     apply_scaled(in, out, threads, [](double total) {
       require_finite(total);
       return 1.0;
@@ -116,5 +117,10 @@ class RealMultiplier {
   Buffer<T> symbol_;
   WorkspacePool<Spectrum<T>> spectra_;
 };
+
+extern template class ComplexMultiplier<float>;
+extern template class ComplexMultiplier<double>;
+extern template class RealMultiplier<float>;
+extern template class RealMultiplier<double>;
 
 }  // namespace diffphase

@@ -17,7 +17,7 @@ class RealTransform : public TransformBase<T> {
   using Base = TransformBase<T>;
 
  public:
-  RealTransform(const Extents& extents, Basis basis, Planning planning)
+  [[gnu::noinline]] RealTransform(const Extents& extents, Basis basis, Planning planning)
       : Base(extents, Base::row_length(extents) / 2 + 1, planning),
         basis_(basis),
         mixer_(Extents(extents.begin(), extents.end() - 1)),

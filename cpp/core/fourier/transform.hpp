@@ -9,8 +9,8 @@
 #include <algorithm>
 
 #include "core/base/complex_lines.hpp"
-#include "core/fourier/fft.hpp"
 #include "core/base/workspace_pool.hpp"
+#include "core/fourier/fft.hpp"
 
 namespace diffphase {
 

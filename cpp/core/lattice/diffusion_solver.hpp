@@ -10,7 +10,7 @@ namespace diffphase {
 template <class T>
 class DiffusionSolver {
  public:
-  explicit DiffusionSolver(const Lattice& lattice)
+  [[gnu::noinline]] explicit DiffusionSolver(const Lattice& lattice)
       : diffusion_(lattice), multigrid_(lattice), iteration_(lattice.size()) {}
 
   [[nodiscard]] const Diffusion<T>& diffusion() const { return diffusion_; }

@@ -4,7 +4,7 @@
 #include <cmath>
 #include <cstdint>
 
-#include "core/lattice/diffusion.hpp"
+#include "core/lattice/lattice.hpp"
 
 namespace diffphase {
 

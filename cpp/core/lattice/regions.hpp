@@ -3,7 +3,7 @@
 
 #include <cstdint>
 
-#include "core/lattice/diffusion.hpp"
+#include "core/lattice/lattice.hpp"
 
 namespace diffphase {
 

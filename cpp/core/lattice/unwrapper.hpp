@@ -1,8 +1,8 @@
 // Least-squares unwrapping: removes 2 pi jumps, and with them the vortices that trap a fit.
 #pragma once
 
-#include "core/lattice/diffusion_solver.hpp"
 #include "core/base/polar.hpp"
+#include "core/lattice/diffusion_solver.hpp"
 
 namespace diffphase {
 
@@ -10,7 +10,7 @@ template <class T>
 class Unwrapper {
  public:
   // `domain` is 1 where there is a phase and 0 elsewhere.
-  Unwrapper(const Lattice& lattice, const T* domain)
+  [[gnu::noinline]] Unwrapper(const Lattice& lattice, const T* domain)
       : solver_(lattice), source_(lattice.size()), correction_(lattice.size()) {
     const Buffer<std::uint8_t> lit(domain, domain + lattice.size());
     solver_.set_domain(lit.data(), false);
@@ -18,7 +18,7 @@ class Unwrapper {
   }
 
   // Tells whether neighbours differed by more than pi anywhere.
-  bool unwrap(T* phase, size_t threads) {
+  [[gnu::noinline]] bool unwrap(T* phase, size_t threads) {
     const auto excess = [=](size_t from, size_t to) {
       constexpr double turn = 2 * std::numbers::pi;
       return static_cast<T>(turn *
@@ -37,5 +37,8 @@ class Unwrapper {
   Buffer<T> source_;
   Buffer<T> correction_;
 };
+
+extern template class Unwrapper<float>;
+extern template class Unwrapper<double>;
 
 }  // namespace diffphase

@@ -3,8 +3,8 @@
 
 #include <optional>
 
-#include "core/transport/image_modes.hpp"
 #include "core/base/polar.hpp"
+#include "core/transport/image_modes.hpp"
 
 namespace diffphase {
 

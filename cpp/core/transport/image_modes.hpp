@@ -3,8 +3,8 @@
 
 #include <bit>
 
-#include "core/lattice/diffusion.hpp"
 #include "core/fourier/real_transform.hpp"
+#include "core/lattice/lattice.hpp"
 
 namespace diffphase {
 

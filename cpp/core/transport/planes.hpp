@@ -23,7 +23,7 @@ struct Planes {
     gains.resize(count);
     double mean = 0;
     for (size_t j = 0; j < count; ++j) {
-      gains[j] = sum(size, threads, [plane = stack + j * size](size_t i) { return plane[i]; });
+      gains[j] = total_of(stack + j * size, size, threads);
       require_light(gains[j]);
       mean += gains[j] / static_cast<double>(count);
     }

@@ -2,8 +2,8 @@
 // transfer function and Paganin's filter. Lengths are in the lattice's unit.
 #pragma once
 
-#include "core/transport/contrast_transfer.hpp"
 #include "core/lattice/diffusion_solver.hpp"
+#include "core/transport/contrast_transfer.hpp"
 #include "core/transport/field_stop.hpp"
 #include "core/transport/planes.hpp"
 
@@ -28,7 +28,8 @@ class TransportSolver {
     std::uint8_t* lit;
   };
 
-  TransportSolver(const Lattice& lattice, Basis basis, Stop stop, bool stop_at_noise)
+  [[gnu::noinline]] TransportSolver(const Lattice& lattice, Basis basis, Stop stop,
+                                    bool stop_at_noise)
       : lattice_(lattice),
         stop_(stop),
         stop_at_noise_(stop_at_noise),
@@ -39,14 +40,14 @@ class TransportSolver {
 
   [[nodiscard]] size_t size() const { return lattice_.size(); }
 
-  void find_stop(const T* image, std::uint8_t* lit, size_t threads) const {
+  [[gnu::noinline]] void find_stop(const T* image, std::uint8_t* lit, size_t threads) const {
     const auto work = workspaces_.lease();
     work->stop.find(image, threads);
     std::copy_n(work->stop.lit(), size(), lit);
   }
 
-  TransportReport solve(Transport method, const Planes& planes, const Images& images,
-                        size_t threads) const {
+  [[gnu::noinline]] TransportReport solve(Transport method, const Planes& planes,
+                                          const Images& images, size_t threads) const {
     const auto work = workspaces_.lease();
     planes.find_gains(images.stack, size(), work->gains, threads);
     planes.combine(images.stack, size(), work->gains, images.intensity, work->source.data(),
@@ -62,8 +63,7 @@ class TransportSolver {
     const double area = lit_sum([](size_t /*i*/) { return T{1}; });
     work->level = lit_sum([in = images.intensity](size_t i) { return in[i]; }) / area;
     require_light(work->level);
-    for_each(size(), threads,
-             [=, gain = static_cast<T>(1 / work->level)](size_t i) { source[i] *= gain; });
+    set_scaled(source, 1 / work->level, source, size(), threads);
     TransportReport report;
     report.noise = work->sample.noise(lattice_, source, images.lit);
     report.contrast = std::sqrt(lit_sum([=](size_t i) { return source[i] * source[i]; }) / area);
@@ -80,8 +80,9 @@ class TransportSolver {
 
   // Damps periods longer than that of `cutoff`, an eigenvalue, or else those lost in `noise`, and
   // removes the piston. Returns the cutoff and the phase's spectrum before.
-  std::pair<double, Rings> finish(T* phase, const std::uint8_t* lit, std::optional<double> cutoff,
-                                  double noise, size_t threads) const {
+  [[gnu::noinline]] std::pair<double, Rings> finish(T* phase, const std::uint8_t* lit,
+                                                    std::optional<double> cutoff, double noise,
+                                                    size_t threads) const {
     const auto work = workspaces_.lease();
     if (!std::equal(lit, lit + size(), work->stop.lit())) work->stop.set(lit);
     work->stop.extend_outwards(phase);
@@ -247,5 +248,8 @@ class TransportSolver {
   ImageModes<T> modes_;
   WorkspacePool<Workspace> workspaces_;
 };
+
+extern template class TransportSolver<float>;
+extern template class TransportSolver<double>;
 
 }  // namespace diffphase

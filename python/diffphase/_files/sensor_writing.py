@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from .._sensors.sensor import Sensor
+from .._shapes.shape import is_sampled
 from .atomic import check_destination, replacing
 from .names import PathLike
 from .sensor_reading import DETECTOR_KEYS, SENSOR_OPTIONS, SENSOR_VERSION
@@ -20,7 +21,7 @@ def _attributes(owner: object, names: Any, encode: Encoder) -> dict[str, Any]:
 
 def _describe_shape(sensor: Sensor, encode: Encoder) -> Any:
     shape = sensor.shape
-    if shape._is_sampled:
+    if is_sampled(shape):
         return encode("mask", shape.evaluate(sensor.grid))
     if shape.name is None:
         raise ValueError(

@@ -9,7 +9,8 @@ import numpy as np
 
 from .. import _core
 from .._arrays import Array
-from .._fitting import Modes, Schedule, probe_sensitivity
+from .._fit.modes import Modes, Schedule, probe_sensitivity
+from .._instrument.description import Camera, Channels, Instrument, Light, whole_window
 from .problem import Problem, share
 from .spectra import Spectrum
 
@@ -22,20 +23,23 @@ class RateModel:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, grid = problem, problem.grid
-        masks: list[Array] = []
-        channels = []
-        for frame, symbol in enumerate(problem.symbols):
+        masks, weights = [], []
+        for symbol in problem.symbols:
             largest = np.abs(symbol.values).max()
             for sign in (1, -1):
-                channels.append(_core.Channel(len(masks), frame, sign * largest / symbol.scale / 2))
+                weights.append(sign * largest / symbol.scale / 2)
                 masks.append(1 + sign * 1j * symbol.values / largest)
-        box = (0, grid.size // grid.shape[-1], 0, grid.shape[-1])
-        amplitude = np.sqrt(problem.intensity)
-        self._core = _core.optical_model(amplitude, np.array(masks), channels, box, box)
+        index, window = np.arange(len(masks)), whole_window(grid.shape)
+        self._core = Instrument(
+            Light(np.sqrt(problem.intensity), window),
+            Channels(mask=index, frame=index // 2, weight=weights),
+            np.array(masks),
+            Camera(window),
+        ).plan(np.dtype(float))
         scales = np.reshape([symbol.scale for symbol in problem.symbols], (-1,) + (1,) * grid.ndim)
         self._data = np.ascontiguousarray(problem.rates / scales)
-        self._domain = problem.lit.astype(float)
-        self._weights = np.array([self._domain / (problem.intensity + _DARKEST)] * len(scales))
+        self.domain = problem.lit.astype(float)
+        self._weights = np.array([self.domain / (problem.intensity + _DARKEST)] * len(scales))
         # In this unit the largest sensitivity is about 1.
         self._weights *= min(s.scale / np.abs(s.values).max() for s in problem.symbols) ** 2
         self.signal = np.sqrt(self._weights) * problem.signals / scales
@@ -56,7 +60,7 @@ class RateModel:
         threads = self.problem.threads
         there = self._core.linearise(phase, np.empty_like(self._data), threads)
         return probe_sensitivity(
-            there, self._weights, self._domain, "periodic", probes=_PROBES, threads=threads
+            there, self._weights, self.domain, "periodic", probes=_PROBES, threads=threads
         )
 
     def descend(
@@ -72,11 +76,10 @@ class RateModel:
         fit = modes.plan(
             self._core,
             loss,
+            _core.Search.descent,
             schedule,
-            reference=np.zeros_like(phase),
+            lit=self.domain,
             weights=self._weights,
-            domain=self._domain,
-            dtype=phase.dtype,
             iterations=iterations,
             tolerance=tolerance,
         )

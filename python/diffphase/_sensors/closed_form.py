@@ -8,7 +8,7 @@ from .. import _core
 from .._arrays import Array, native
 from .._shapes.shape import transmission
 from .._symbols import hermitian_parts, mirrored, phase_response
-from .sensor import Sensor
+from .sensor import Sensor, plan_of
 
 _PAPER_ALPHA = 1e-14
 _FLAT_MASK = 0.5  # rad; sin(Psi) is 4% below Psi here
@@ -18,10 +18,11 @@ class ClosedForm:
     """phase = 1/2 F^-1(g(response) F((I - I_flat) / n)), with g(l) = conj(l) / (|l|^2 + alpha)."""
 
     def __init__(self, sensor: Sensor, method: str, alpha: float | None) -> None:
-        if sensor.frame_shape != sensor.grid.shape or sensor._bad_pixels is not None:
+        plan = plan_of(sensor)
+        if sensor.frame_shape != sensor.grid.shape or plan.bad_pixels is not None:
             raise ValueError(
-                f"method={method!r} needs whole, unbinned frames without bad pixels; "
-                "use method='linear'"
+                f"method={method!r} needs one mask and whole, unbinned frames without bad "
+                "pixels; use method='linear'"
             )
         alpha = _PAPER_ALPHA if alpha is None else alpha
         psi = sensor.shape.evaluate(sensor.grid)
@@ -47,11 +48,11 @@ class ClosedForm:
             )
         self.doubts = _range_doubts(sensor, method, float(np.abs(relief).max()))
 
-        flat = sensor._flat_frame()
+        flat = plan.flat_frame
         support = None
         if sensor.aperture is not None:
             support = native(sensor.aperture > 0, sensor.dtype)
-        elif sensor.apex == "between" or sensor.reference is not None or np.any(sensor.modulation):
+        elif _ignored_parts(sensor):
             support = np.ones_like(flat)
         self.core = _core.fourier_filter(*hermitian_parts(gain, sensor.dtype), flat, support)
 
@@ -62,17 +63,26 @@ def _sees_nothing(unseen: Array) -> bool:
     return bool(unseen[np.ix_(*keep)].all())
 
 
-def _range_doubts(sensor: Sensor, method: str, relief: float) -> list[str]:
+def _ignored_parts(sensor: Sensor) -> list[str]:
+    camera = plan_of(sensor).instrument.camera
     ignored = {
         "an aperture": sensor.aperture is not None
         and sensor.aperture.min() < sensor.aperture.max(),
         "modulation": np.any(sensor.modulation),
+        "an extended source": np.any(sensor.source),
         "several wavelengths": sensor.wavelengths is not None,
         "a reference wavefront": sensor.reference is not None,
         "an apex between samples": sensor.apex == "between",
+        "the camera's flaws": any(
+            term is not None for term in (camera.taps, camera.gain, camera.background)
+        ),
     }
+    return [name for name, used in ignored.items() if used]
+
+
+def _range_doubts(sensor: Sensor, method: str, relief: float) -> list[str]:
     doubts = []
-    if present := [name for name, used in ignored.items() if used]:
+    if present := _ignored_parts(sensor):
         doubts.append(
             f"method={method!r} is outside its range: it does not model {' or '.join(present)}, "
             "so expect errors of tens of percent; use method='linear'"

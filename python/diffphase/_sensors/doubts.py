@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _core
 from .._arrays import Array
-from .sensor import Sensor
+from .sensor import Sensor, plan_of
 
 _LINEAR_RANGE, _UNIQUE_RANGE = 0.3, 0.6  # rad rms
 # The share of the signal that a fit may leave as a pattern; less if restarts disagreed.
@@ -40,9 +40,9 @@ def convergence_doubts(method: str, reports: list[_core.FitReport]) -> Iterator[
 def size_doubts(sensor: Sensor, method: str, phases: Array, residual: float) -> Iterator[str]:
     """Say if the largest phase of a batch is too large for the method, or for the noise."""
     squares = (phases.reshape(-1, sensor.grid.size) ** 2).sum(axis=1)
-    rms = np.sqrt(squares.max(initial=0) / sensor._support.sum())
+    rms = np.sqrt(squares.max(initial=0) / plan_of(sensor).support.sum())
     # Modulation widens the linear range roughly in proportion to its radius.
-    if method != "nonlinear" and rms > _LINEAR_RANGE * (1 + sensor._modulation_radius / 2):
+    if method != "nonlinear" and rms > _LINEAR_RANGE * (1 + plan_of(sensor).modulation_radius / 2):
         yield (
             f"method={method!r} is outside its range: it needs a small phase, and this "
             f"one is at least {rms:.2g} rad rms; use method='nonlinear'"
@@ -61,7 +61,7 @@ def size_doubts(sensor: Sensor, method: str, phases: Array, residual: float) -> 
 
 def flux_doubts(sensor: Sensor, frames: Array, flux: float) -> Iterator[str]:
     """Say if a given flux is far from what the frames' totals imply."""
-    flat = sensor._flat_frame()
+    flat = plan_of(sensor).flat_frame
     implied = np.mean(frames[..., flat > 0], dtype=float) / flat[flat > 0].mean()
     if not 0.5 < implied / flux < 2:
         yield (
@@ -74,11 +74,11 @@ def model_residual(
     sensor: Sensor, frames: Array, phases: Array, flux: Array, difference: bool
 ) -> float:
     """Return the largest share of a frame's signal that its phase does not reproduce."""
-    axes = tuple(range(-sensor.grid.ndim, 0))
-    flat = sensor._flat_frame()
+    axes = tuple(range(-len(sensor.frame_shape), 0))
+    flat = plan_of(sensor).flat_frame
     signal = frames / np.expand_dims(flux, axes) - (0 if difference else flat)
-    if sensor._bad_pixels is not None:
-        signal[..., sensor._bad_pixels] = 0
+    if plan_of(sensor).bad_pixels is not None:
+        signal[..., plan_of(sensor).bad_pixels] = 0
     # A difference may be in any unit, so it is compared with the small-phase response.
     scale = 1e-3 / max(float(np.abs(phases).max(initial=0)), 1e-3) if difference else 1
     misfit = signal - (sensor.measure(scale * phases) - flat) / scale

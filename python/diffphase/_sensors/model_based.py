@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .. import _core
 from .._arrays import Array, native
 from .._checks import require_memory
-from .._fitting import Modes, best_up_to, default_tolerance, probe_sensitivity
+from .._fit.modes import Islands, Modes, best_up_to, default_tolerance, probe_sensitivity
 from .._grid import Grid
-from .sensor import Sensor
+from .._images.regions import bridged, islands, nearest_marked
+from .plan import SensorPlan
 
 _MAX_ITERATIONS = 1000
 # Weights follow photon noise down to this share of a lit pixel. Below it, the second-order
@@ -26,46 +25,23 @@ class ModelBased:
 
     def __init__(
         self,
-        sensor: Sensor,
+        plan: SensorPlan,
         method: str,
         iterations: int | None,
         tolerance: float | None,
         regularization: float | None,
         threads: int,
     ) -> None:
-        dtype = sensor.dtype
-        cost = sensor._channel_count * sensor._transform_size
-        require_memory(4 * dtype.itemsize * cost + 300 * sensor._support.size, "this reconstructor")
-        reference = sensor._unknowns(np.zeros(sensor.grid.shape))
-        flat = np.empty(sensor.frame_shape, dtype)
-        linearisation = sensor._model.linearise(reference, flat, threads)
-        good = (
-            np.ones_like(flat) if sensor._bad_pixels is None else native(~sensor._bad_pixels, dtype)
+        dtype, periodic = plan.dtype, not plan.bounded
+        require_memory(
+            4 * dtype.itemsize * plan.cost + 300 * plan.support.size, "this reconstructor"
         )
-        if (good * flat).sum() <= 1e-20 * sensor._area:
-            raise ValueError("no light reaches the detector; check the mask, stop and crop")
-        level = float((flat**2).sum() / flat.sum())
-        weights = good / (4 * (flat + _DARKEST * level))
+        self._domain, self._donors = bridged(plan.support), nearest_marked(plan.support)
+        probes = int(np.clip(3e7 / plan.cost, 12 if plan.cost > 1e7 else 48, 384))
+        self.modes, self.weights = phase_modes(plan, self._domain, probes, threads)
+        self.unseen = _unseen(self.modes.sensitivity[0], plan.grid, periodic)
 
-        periodic = sensor.aperture is None
-        boundary = "periodic" if periodic else "neumann"
-        probes = int(np.clip(3e7 / cost, 12 if cost > 1e7 else 48, 384))
-        seen = probe_sensitivity(
-            linearisation, weights, sensor._support, boundary, probes=probes, threads=threads
-        )
-        if seen.max() < 1e4 * np.finfo(dtype).eps ** 2:
-            raise ValueError(
-                f"{sensor.shape!r} has no first-order response to the phase: a constant, tilted "
-                "or odd mask cannot be a sensor; choose an even Psi"
-            )
-        self.unseen = _unseen(seen, sensor.grid, periodic)
-        if not periodic:
-            seen = _averaged(seen)
-        window = Grid(seen.shape, sensor.grid.spacing)
-        modes = Modes.with_floor(window, boundary, seen[np.newaxis], 1e-3 if periodic else 0.5)
-
-        domain = _bridged(sensor._support)
-        self._domain, self._donors = domain, _nearest_lit(sensor._support)
+        modes = self.modes
         linear = method == "linear"
         fixed_steps = linear and iterations is not None and tolerance is None
         if fixed_steps and regularization is None:
@@ -75,16 +51,15 @@ class ModelBased:
             first_cycles=8 if linear else 5,
             # With no spare pixels to show the noise, a high weight takes the signal for it.
             limit=0.02 * modes.smoothing(1)[0] if periodic else np.inf,
-            restart=not linear and sensor.grid.ndim <= 2,
         )
+        search = _core.Search.descent if linear or plan.grid.ndim > 2 else _core.Search.sensor
         self.core = modes.plan(
-            sensor._model,
+            plan.model,
             _core.Loss.linearised if linear else _core.Loss.amplitude,
+            _core.Search.fixed_steps if fixed_steps else search,
             schedule,
-            reference=reference,
-            weights=weights if linear else good,
-            domain=domain,
-            dtype=dtype,
+            lit=plan.support,
+            weights=self.weights if linear else plan.good_pixels,
             iterations=iterations or _MAX_ITERATIONS,
             tolerance=0 if fixed_steps else tolerance or default_tolerance(dtype),
         )
@@ -92,15 +67,53 @@ class ModelBased:
 
     def spread(self, guess: Array) -> Array:
         """Return a phase on the pupil's window as the fit's unknowns, which also cover its gaps."""
-        return np.asarray(guess[self._donors] * self._domain)
+        return np.asarray(guess[(..., *self._donors)] * self._domain)
 
 
-def _nearest_lit(support: Array) -> tuple[Any, ...]:
-    """Return the index that replaces each pixel of a batch by the nearest lit one."""
-    from scipy import ndimage
+def phase_modes(plan: SensorPlan, domain: Array, probes: int, threads: int) -> tuple[Modes, Array]:
+    """Return how the sensor at rest sees the phase's modes, and the pixels' weights for that."""
+    flat = np.empty(plan.frame_shape, plan.dtype)
+    at_rest = plan.model.linearise(np.zeros(domain.shape, plan.dtype), flat, threads)
+    if (plan.good_pixels * flat).sum() <= 1e-20 * plan.area:
+        raise ValueError("no light reaches the detector; check the mask, stop and crop")
+    level = float((flat**2).sum() / flat.sum())
+    weights = plan.good_pixels / (4 * (flat.clip(0) + _DARKEST * level))
 
-    nearest = ndimage.distance_transform_edt(~support, return_distances=False, return_indices=True)
-    return (..., *nearest)
+    boundary = "neumann" if plan.bounded else "periodic"
+    seen = probe_sensitivity(
+        at_rest, weights, plan.support, boundary, probes=probes, threads=threads
+    )
+    if seen.max() < 1e4 * np.finfo(plan.dtype).eps ** 2:
+        raise ValueError(
+            f"{', '.join(map(repr, plan.shapes))} has no first-order response to the phase: a "
+            "constant, tilted or odd mask cannot be a sensor; choose an even Psi"
+        )
+    modes = Modes.with_floor(
+        Grid(seen.shape, plan.grid.spacing),
+        boundary,
+        native(domain, plan.dtype),
+        (_averaged(seen) if plan.bounded else seen)[np.newaxis],
+        0.5 if plan.bounded else 1e-3,
+        _islands(plan, at_rest, weights, threads) if plan.grid.ndim == 2 else None,
+    )
+    return modes, weights
+
+
+def _islands(
+    plan: SensorPlan, at_rest: _core.Linearisation, weights: Array, threads: int
+) -> Islands | None:
+    """Return the parts into which spiders or gaps cut the pupil, if there are several."""
+    labels = islands(plan.instrument.light.amplitude) if plan.bounded else None
+    if labels is None:
+        return None
+    middle = slice(plan.factor // 2, None, plan.factor)
+    labels, change, pistons = labels[middle, middle].copy(), np.empty_like(weights), []
+    for label in range(labels.max() + 1):
+        at_rest.jacobian(native(labels == label, plan.dtype), change, threads)
+        pistons.append(float(np.sum(weights * change**2)))
+    return (
+        Islands(labels, np.maximum(pistons, 1e-3 * max(pistons)).tolist()) if any(pistons) else None
+    )
 
 
 def _averaged(seen: Array) -> Array:
@@ -124,15 +137,3 @@ def _unseen(seen: Array, grid: Grid, periodic: bool) -> Array:
     unseen = ((seen < 0.05 * envelope) | (seen <= 1e-12 * seen.max()))[np.ix_(*nearest)]
     unseen.flat[0] = True
     return np.asarray(unseen)
-
-
-def _bridged(support: Array) -> Array:
-    """Fill spiders and segment gaps, so that the parts of a pupil cannot drift 2 pi apart."""
-    domain = support.copy()
-    for axis, length in enumerate(support.shape):
-        lines = np.moveaxis(support, axis, -1)
-        index = np.arange(length)
-        before = np.maximum.accumulate(np.where(lines, index, -length), -1)
-        after = np.minimum.accumulate(np.where(lines, index, 2 * length)[..., ::-1], -1)[..., ::-1]
-        domain |= np.moveaxis(after - before <= max(4, length // 10), -1, axis)
-    return domain

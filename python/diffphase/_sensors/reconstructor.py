@@ -17,7 +17,7 @@ from .._series.lazy import is_lazy, map_lazily
 from .closed_form import ClosedForm
 from .doubts import convergence_doubts, flux_doubts, model_residual, size_doubts
 from .model_based import ModelBased
-from .sensor import Sensor
+from .sensor import Sensor, plan_of
 
 METHODS = ("auto", "filter", "transfer", "linear", "nonlinear")
 
@@ -52,8 +52,7 @@ class Reconstructor(Planned):
         threads: int | None = None,
     ) -> None:
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
-        if not isinstance(sensor, Sensor):
-            raise TypeError(f"sensor must be a Sensor, not {type(sensor).__name__}")
+        self._model = plan_of(sensor)
         if one_of(method, METHODS, "method") == "auto":
             method = "linear" if difference else "nonlinear"
         if difference and method == "nonlinear":
@@ -62,7 +61,7 @@ class Reconstructor(Planned):
         self.method = method
         self._flux = 0.0 if flux is None else positive(flux, "flux")
         self._difference = difference
-        self._threads = sensor._threads if threads is None else thread_count(threads)
+        self._threads = self._model.threads if threads is None else thread_count(threads)
         iterations = None if iterations is None else whole(iterations, "iterations")
         tolerance = None if tolerance is None else positive(tolerance, "tolerance")
         if regularization is not None:
@@ -70,7 +69,9 @@ class Reconstructor(Planned):
         self._plan = (
             ClosedForm(sensor, method, regularization)
             if method in ("filter", "transfer")
-            else ModelBased(sensor, method, iterations, tolerance, regularization, self._threads)
+            else ModelBased(
+                self._model, method, iterations, tolerance, regularization, self._threads
+            )
         )
         self._plan.unseen.flags.writeable = False
 
@@ -97,7 +98,8 @@ class Reconstructor(Planned):
             sensor = self.sensor
             batch_shape(cast(Array, frame), sensor.frame_shape, "frame")
             return cast(
-                Array, map_lazily(self, frame, sensor.grid.ndim, sensor.grid.shape, sensor.dtype)
+                Array,
+                map_lazily(self, frame, len(sensor.frame_shape), sensor.grid.shape, sensor.dtype),
             )
         frames = numeric(frame, "frame")
         if isinstance(plan, ClosedForm):
@@ -117,7 +119,7 @@ class Reconstructor(Planned):
         else:
             phase, reports = self._fit(plan, frames, None, start, difference)
             fluxes, doubts = [r.flux for r in reports], list(self._fit_doubts(reports, difference))
-        flux = np.reshape(fluxes, frames.shape[: -sensor.grid.ndim])
+        flux = np.reshape(fluxes, frames.shape[: -len(sensor.frame_shape)])
 
         if isinstance(plan, ClosedForm) or plan.fixed_steps:
             residual = model_residual(sensor, frames, phase, flux, difference)
@@ -162,12 +164,12 @@ class Reconstructor(Planned):
         sensor = self.sensor
         batch = batch_shape(frames, sensor.frame_shape, "frame")
         phase = target(out, batch + sensor.grid.shape, sensor.dtype, frames)
-        unknowns = np.empty(batch + sensor._support.shape, sensor.dtype)
+        unknowns = np.empty(batch + self._model.support.shape, sensor.dtype)
         if start is not None:
             guess = finite_array(start, "start")
             if batch_shape(guess, sensor.grid.shape, "start") not in ((), batch):
                 raise ValueError(f"start has shape {guess.shape}; give one phase, or one a frame")
-            unknowns[...] = plan.spread(sensor._on_window(guess))
+            unknowns[...] = plan.spread(self._model.on_window(guess))
         reports = plan.core.solve(
             native(frames, sensor.dtype),
             None,
@@ -177,9 +179,7 @@ class Reconstructor(Planned):
             difference,
             self._threads,
         )
-        phase.fill(0)
-        np.copyto(sensor._on_window(phase), unknowns, where=sensor._support)
-        return deliver(phase, out), reports
+        return deliver(self._model.on_grid(unknowns, phase), out), reports
 
     def _is_difference(self, frames: Array) -> bool:
         if self._difference is not None or self.method != "linear" or frames.dtype.kind in "bu":

@@ -24,12 +24,31 @@ def _plane(xi: Frequencies, name: str) -> tuple[Array, Array]:
     return xi[-2], xi[-1]
 
 
-def pyramid(xi: Frequencies, *, c: float = 1.0, offsets: ArrayLike | None = None) -> Array:
+def pyramid(
+    xi: Frequencies,
+    *,
+    c: float = 1.0,
+    offsets: ArrayLike | None = None,
+    faces: ArrayLike | None = None,
+    roof: float | None = None,
+    defocus: float | None = None,
+) -> Array:
     """Four-sided pyramid, c (|xi_x| + |xi_y|).
 
     Each pupil image lies c / (2 pi) from the centre along each axis. `offsets` holds a further
     (dy, dx) for the top-left, top-right, bottom-left and bottom-right image, in the grid's unit.
+
+    A real prism is given by `faces` instead, the (y, x) of each of its three or more images. Its
+    edges lie where these planes meet, so it may be turned, and only the sign of c counts. The
+    first and the last of four faces meet in a ridge of length `roof`, or the other two if that is
+    negative. `defocus` adds that times |xi|^2, for a camera that is not in the pupil's plane.
     """
+    if faces is not None:
+        if offsets is not None:
+            raise ValueError("give the images' places as faces or as offsets, not both")
+        return _prism(xi, finite_array(faces, "faces"), np.sign(c), roof or 0.0, defocus or 0.0)
+    if roof or defocus:
+        raise ValueError("roof and defocus need faces")
     psi = c * _sum_of_powers(xi, 1)
     if offsets is None:
         return psi
@@ -38,6 +57,20 @@ def pyramid(xi: Frequencies, *, c: float = 1.0, offsets: ArrayLike | None = None
     face = 2 * (c * y < 0) + (c * x < 0)
     shift = finite_array(offsets, "offsets", (4, 2))
     return np.asarray(psi - 2 * np.pi * (shift[face, 0] * y + shift[face, 1] * x))
+
+
+def _prism(xi: Frequencies, faces: Array, sign: float, roof: float, defocus: float) -> Array:
+    if faces.ndim != 2 or faces.shape[1] != 2 or len(faces) < 3:
+        raise ValueError("faces must hold a (y, x) for each of three or more pupil images")
+    if roof and len(faces) != 4:
+        raise ValueError("only a pyramid of four faces has a roof")
+    y, x = _plane(xi, "a pyramid with faces")
+    slopes = -2 * np.pi * sign * faces
+    lift = roof * float(np.hypot(*(slopes - slopes.mean(axis=0)).T).mean()) / 2
+    height = np.full(np.broadcast_shapes(y.shape, x.shape), -np.inf)
+    for index, (down, across) in enumerate(slopes):
+        np.maximum(height, (down * y + (lift if index in (0, 3) else 0)) + across * x, out=height)
+    return np.asarray(sign * height + (defocus * y**2 + defocus * x**2 if defocus else 0))
 
 
 def roof_x(xi: Frequencies, *, c: float = 1.0) -> Array:

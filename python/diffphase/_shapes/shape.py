@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -72,10 +74,6 @@ class Shape:
             )
         return psi
 
-    @property
-    def _is_sampled(self) -> bool:
-        return not callable(self._source)
-
     def _call(self, function: ShapeFunction, xi: tuple[Array, ...]) -> Array:
         try:
             with np.errstate(all="ignore"):
@@ -99,7 +97,7 @@ class Shape:
             raise TypeError(f"{self!r}: {error}; its parameters after xi are: {known}") from None
 
     def __repr__(self) -> str:
-        unnamed = "<array>" if self._is_sampled else getattr(self._source, "__name__", "<function>")
+        unnamed = "<array>" if is_sampled(self) else getattr(self._source, "__name__", "<function>")
         arguments = [repr(self.name) if self.name else unnamed]
         arguments += [f"{key}={value!r}" for key, value in self.parameters.items()]
         return f"Shape({', '.join(arguments)})"
@@ -116,10 +114,49 @@ def as_shape(shape: ShapeLike) -> Shape:
     return shape if isinstance(shape, Shape) else Shape(shape)
 
 
-def transmission(psi: Array, phase_scale: float = 1.0) -> Array:
+def is_sampled(shape: Shape) -> bool:
+    """Tell whether the shape is an array rather than a function."""
+    return not callable(shape._source)
+
+
+def numeric_parameters(shape: Shape) -> dict[str, Array]:
+    """Return the parameters, defaults included, that a derivative or a fit can vary.
+
+    Those are real numbers and arrays of them, but no whole number that is declared as one.
+    """
+    try:
+        declared = inspect.signature(shape._source).parameters if callable(shape._source) else {}
+    except ValueError:
+        declared = {}
+    found = {}
+    for name, value in ({n: p.default for n, p in declared.items()} | shape.parameters).items():
+        known = declared.get(name)
+        counts = known is not None and (
+            type(known.default) is int or known.annotation in (int, "int")
+        )
+        with contextlib.suppress(ValueError):  # ragged lists
+            if np.asarray(value).dtype.kind in ("f" if counts else "fiu"):
+                found[name] = np.array(value, float)
+    return found
+
+
+def with_parameters(shape: Shape, values: Mapping[str, Array]) -> Shape:
+    """Return the shape with other values for some of its numeric parameters."""
+    plain = {
+        name: value if isinstance(shape.parameters.get(name), np.ndarray) else value.tolist()
+        for name, value in values.items()
+    }
+    return Shape(shape.name or shape._source, **shape.parameters | plain)
+
+
+def transmission(psi: Array, phase_scale: float = 1.0, precision: type = complex) -> Array:
     """Return the mask exp(i Psi), with Psi's real part scaled as an optical path is."""
+    mask: Array = np.empty(psi.shape, precision)
+    angle = (phase_scale * psi.real).astype(mask.real.dtype, copy=False)
     with np.errstate(over="ignore", invalid="ignore"):
-        mask: Array = np.exp(-psi.imag) * np.exp(1j * phase_scale * psi.real)
+        mask.real, mask.imag = np.cos(angle), np.sin(angle)
+        if psi.dtype.kind == "c":
+            mask *= np.exp(-psi.imag)
     if not np.isfinite(mask).all():
         raise ValueError(
             "the mask's gain overflows; an absorbing Psi has a positive imaginary part"

@@ -9,8 +9,9 @@ import numpy as np
 from .. import _core
 from .._arrays import Array, complex_dtype, native
 from .._checks import require_memory
-from .._fitting import Modes
+from .._fit.modes import Modes
 from .._grid import Grid, fast_length
+from .._instrument.description import Camera, Channels, Instrument, Light, whole_window
 from .geometry import Defocus
 
 _DIMMEST_START = 0.01  # of the mean intensity
@@ -53,27 +54,24 @@ class FullModel:
             mask[...] = down * across
             sines += mask.imag**2
         ones = np.ones(grid.shape, dtype)
-        self._model = _core.optical_model(
-            ones,
+        self._model = Instrument(
+            Light(ones, whole_window(grid.shape), free_amplitude=not pure_phase),
+            Channels(mask=np.arange(planes), frame=np.arange(planes)),
             masks,
-            [_core.Channel(plane, plane) for plane in range(planes)],
-            (0, grid.shape[0], 0, grid.shape[1]),
-            (0, frame.shape[0], 0, frame.shape[1]),
-            free_amplitude=not pure_phase,
-        )
+            Camera(whole_window(frame.shape)),
+        ).plan(dtype)
         sensitivity = np.stack([sines, planes - sines][: self._blocks])
         # Long periods are seen with this weight on their curvature; the penalties stay below it,
         # the one on slopes down to two cycles a frame.
         strength = float(np.sum(defocus.chirps**2))
-        modes = Modes.with_floor(grid, "periodic", sensitivity, 0.2)
+        modes = Modes.with_floor(grid, "periodic", ones, sensitivity, 0.2)
         self._fit = modes.plan(
             self._model,
             _core.Loss.amplitude,
+            _core.Search.stack,
             modes.schedule(None, first_cycles=max(grid.shape) / 8, limit=0.02 * strength),
-            reference=np.zeros(sensitivity.shape),
+            lit=ones,
             weights=np.ones((planes, *frame.shape), dtype),
-            domain=ones,
-            dtype=dtype,
             iterations=iterations,
             tolerance=tolerance,
             flatness=strength * (4 * np.pi / max(frame.shape)) ** 2,

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from .._checks import positive, real_dtype
-from .flats import FlatField
 from .._images.pixels import Light, find_faults, measure_light, saturation_level
+from .flats import FlatField
 
 _DARK_PLANE = 0.02  # of the brightest plane's mean
 _MANY_SATURATED = 1e-3  # of a plane's pixels

@@ -10,7 +10,7 @@ import numpy as np
 from .. import _core
 from .._arrays import Array
 from .._checks import require_memory
-from .._fitting import default_tolerance
+from .._fit.modes import default_tolerance
 from .._multiplier import BASES
 from .._result import Result
 from .full_model import FullModel

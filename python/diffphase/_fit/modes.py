@@ -1,4 +1,4 @@
-"""Set-up of the core's model fit, shared by sensors, through-focus stacks and rates."""
+"""The smoothness prior and the preconditioner of an image, and the planned fit on top of them."""
 
 from __future__ import annotations
 
@@ -8,17 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _core
-from ._arrays import Array, native
-from ._grid import Grid
-from ._multiplier import BASES, mode_frequencies
+from .. import _core
+from .._arrays import Array, native
+from .._grid import Grid
+from .._multiplier import BASES, mode_frequencies
 
-# Cycles across the window that are free at first, and the factor on the best phase so far. The
-# first starts afresh with no smoothing, which would hold back a steep rim such as coma's.
-_RESTARTS = (
-    (np.inf, 0.0), (4, 1.5), (12, 3.0), (1.5, 0.0), (2, 3.0),
-    (4, 2.0), (4, 1.0), (2, 1.5), (8, 1.3), (8, 2.0),
-)  # fmt: skip
+_BLOCKS = ("phase", "log-amplitude")
 
 
 class Schedule(NamedTuple):
@@ -27,32 +22,48 @@ class Schedule(NamedTuple):
     first: list[float]
     ceiling: list[float]
     """They follow the noise up to this limit; zeros keep them fixed."""
-    restarts: tuple[tuple[float, float], ...] = ()
-    """Each further attempt's first weight, and its factor on the best phase so far."""
+
+
+class Islands(NamedTuple):
+    """The parts of a domain that may step against each other."""
+
+    labels: Array
+    sensitivity: list[float]
+    """J'WJ of each one's piston."""
 
 
 @dataclass(frozen=True, eq=False)
 class Modes:
     """The modes of a fit's window, and how strongly the data see each.
 
-    `sensitivity` is the diagonal of J'WJ over the modes, with a first axis for the blocks of
-    unknowns: the phase, then any log-amplitude. The preconditioner divides by `divisor`.
+    `domain` marks the unknowns in the window, and has the fit's dtype. `sensitivity` is the
+    diagonal of J'WJ over the modes, with a first axis for the blocks of unknowns: the phase, then
+    any log-amplitude. The preconditioner divides by `divisor`.
     """
 
     window: Grid
     boundary: str
+    domain: Array
     sensitivity: Array
     divisor: Array
+    islands: Islands | None = None
 
     @classmethod
-    def with_floor(cls, window: Grid, boundary: str, sensitivity: Array, floor: float) -> Modes:
+    def with_floor(
+        cls,
+        window: Grid,
+        boundary: str,
+        domain: Array,
+        sensitivity: Array,
+        floor: float,
+        islands: Islands | None = None,
+    ) -> Modes:
         """Amplify no mode by more than 1 / floor times a lower one, lest junk fill unseen modes."""
         envelope = np.stack([best_up_to(block, boundary) for block in sensitivity])
         largest = sensitivity.max()
         divisor = np.maximum(sensitivity, floor * envelope)
-        return cls(
-            window, boundary, sensitivity, np.where(divisor > 1e-13 * largest, divisor, largest)
-        )
+        divisor = np.where(divisor > 1e-13 * largest, divisor, largest)
+        return cls(window, boundary, domain, sensitivity, divisor, islands)
 
     @cached_property
     def _axis_weights(self) -> list[float]:
@@ -67,68 +78,60 @@ class Modes:
         )
         return np.asarray(sum(terms))
 
+    @cached_property
+    def priors(self) -> list[_core.Curvature]:
+        """The core's prior for each block."""
+        dtype, (labels, pistons) = self.domain.dtype, self.islands or (None, [])
+        return [
+            _core.curvature(
+                native(self.domain, dtype),
+                native(sensitivity, dtype),
+                native(divisor, dtype),
+                BASES[self.boundary],
+                self._axis_weights,
+                labels,
+                pistons,
+            )
+            for sensitivity, divisor in zip(self.sensitivity, self.divisor, strict=True)
+        ]
+
     def smoothing(self, cycles: float) -> list[float]:
         """Return each block's penalty weight that halves modes of so many cycles a window."""
-        turn = min(cycles / max(self.window.shape), 0.5)
-        level = 4 * np.sin(np.pi * turn) ** 2
-        distance = np.abs(np.log(np.maximum(self.laplacian, 1e-30) / level))
-        near = distance <= max(0.7, distance.min())
-        weights = [float(block[near].mean() / level**2) for block in self.sensitivity]
-        least = 1e-12 * float(self.sensitivity.max())
-        return [max(weight, least) for weight in [*weights, 0.0][:2]]
+        return [prior.halving_weight(cycles) for prior in self.priors]
 
-    def schedule(
-        self,
-        regularization: float | None,
-        first_cycles: float,
-        limit: float,
-        *,
-        restart: bool = False,
-    ) -> Schedule:
+    def schedule(self, regularization: float | None, first_cycles: float, limit: float) -> Schedule:
         """Return the smoothing for a `regularization`, of which 1 halves the finest pattern.
 
         With None it follows the noise, and the phase's weight stays under `limit`.
         """
-        if regularization is None:
-            first, ceiling = self.smoothing(first_cycles), self.smoothing(0.5)
-            first[0], ceiling[0] = min(first[0], limit), min(ceiling[0], limit)
-        else:
-            first, ceiling = [regularization * w for w in self.smoothing(np.inf)], [0.0, 0.0]
-        restarts = tuple(
-            (self.smoothing(cycles)[0] if regularization is None else first[0], gain)
-            for cycles, gain in (_RESTARTS if restart else ())
-        )
-        return Schedule(first, ceiling, restarts)
+        if regularization is not None:
+            first = [regularization * weight for weight in self.smoothing(np.inf)]
+            return Schedule(first, [0.0] * len(first))
+        first, ceiling = self.smoothing(first_cycles), self.smoothing(0.5)
+        first[0], ceiling[0] = min(first[0], limit), min(ceiling[0], limit)
+        return Schedule(first, ceiling)
 
     def plan(
         self,
-        model: _core.OpticalModel,
+        model: _core.Model,
         loss: _core.Loss,
+        search: _core.Search,
         schedule: Schedule,
         *,
-        reference: Array,
+        lit: Array,
         weights: Array,
-        domain: Array,
-        dtype: np.dtype[Any],
         iterations: int,
         tolerance: float,
         flatness: float = 0.0,
     ) -> _core.ModelFit:
-        """Plan a fit of `model` over these modes."""
-        arrays = (reference, weights, domain, self.sensitivity, self.divisor)
-        reference, weights, domain, sensitivity, divisor = (native(a, dtype) for a in arrays)
-        settings = _core.FitSettings(loss, iterations, tolerance, *schedule, flatness)
-        basis = BASES[self.boundary]
+        """Plan a fit of `model` over these modes. The phase gets a mean of zero where `lit`."""
+        blocks = [
+            _core.block(name, prior, 1, first, ceiling)
+            for name, prior, first, ceiling in zip(_BLOCKS, self.priors, *schedule, strict=False)
+        ]
+        lit, weights = native(lit, self.domain.dtype), native(weights, self.domain.dtype)
         return _core.model_fit(
-            model,
-            reference,
-            weights,
-            domain,
-            sensitivity,
-            divisor,
-            basis,
-            self._axis_weights,
-            settings,
+            model, blocks, lit, weights, loss, search, iterations, tolerance, flatness
         )
 
 

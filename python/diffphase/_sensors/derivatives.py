@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._arrays import Array, native
-from .._instrument.refinement import binned
+from .._instrument.description import Light, whole_window
+from .._instrument.kernels import distances
+from .._instrument.refinement import binned, refined, repeated
 from .._shapes.shape import Shape, numeric_parameters, with_parameters
 from .masks import MaskSampler
 from .plan import SensorPlan
@@ -55,23 +58,44 @@ class Gradient:
 
     Attributes:
         phase: with respect to the phase, on the grid.
-        aperture: with respect to the amplitude on the grid, within a box round the aperture.
     """
 
     def __init__(self, plan: SensorPlan, apex: str, phase: Array, weights: Array) -> None:
-        self._plan, self._apex = plan, apex
-        # The phase of dark pixels counts too, for the light that they could pass.
-        point = native(np.nan_to_num(plan.on_window(phase), posinf=0, neginf=0), plan.dtype)
-        step, frame = np.empty_like(point), np.empty(plan.frame_shape, plan.dtype)
-        sums = plan.instrument.gradient_sums(["amplitude", "masks"], plan.dtype)
-        there = plan.model.linearise(point, frame, plan.threads)
-        there.adjoint(native(weights * plan.good_pixels, plan.dtype), step, plan.threads, **sums)
+        self._plan, self._apex, self._phase = plan, apex, np.array(phase, float)
+        self._pull = native(weights * plan.good_pixels, plan.dtype)
+        point = plan.unknowns(phase)
+        step, sums = np.empty_like(point), plan.instrument.gradient_sums(["masks"], plan.dtype)
+        there = plan.model.linearise(point, np.empty_like(self._pull), plan.threads)
+        there.adjoint(self._pull, step, plan.threads, **sums)
         masks = np.empty_like(sums["masks"])
         plan.model.unpack_masks(sums["masks"], masks)
         self._masks = np.split(masks, len(plan.shapes))
         self.phase = plan.on_grid(step)
-        self.aperture = np.zeros_like(self.phase)
-        self.aperture[plan.window] = binned(sums["amplitude"], plan.factor) * plan.factor**2
+
+    @cached_property
+    def aperture(self) -> Array:
+        """With respect to the amplitude on the grid, also where that is zero."""
+        plan = self._plan
+        light, sampler = plan.instrument.light, plan.sampler
+        everywhere = whole_window(sampler.grid.shape)
+        # The phase of dark pixels counts too, for the light that they could pass.
+        phase = repeated(np.nan_to_num(self._phase, posinf=0, neginf=0), plan.factor)
+        inside = refined(plan.unknowns(self._phase), light.refinements, plan.factor)
+        np.copyto(phase[light.window], inside, where=repeated(plan.support, plan.factor))
+        amplitude, resting = np.zeros((2, *phase.shape))
+        amplitude[light.window] = light.amplitude
+        resting[light.window] = 0 if light.resting is None else light.resting
+        if sampler.lags is not None:
+            sampler = replace(sampler, lags=distances(everywhere, phase.shape))
+        opened = replace(
+            plan.instrument,
+            light=Light(amplitude, everywhere, resting),
+            masks=np.concatenate([sampler(shape) for shape in plan.shapes]),
+        )
+        point, sums = native(phase, plan.dtype), opened.gradient_sums(["amplitude"], plan.dtype)
+        there = opened.plan(plan.dtype).linearise(point, np.empty_like(self._pull), plan.threads)
+        there.adjoint(self._pull, np.empty_like(point), plan.threads, **sums)
+        return binned(sums["amplitude"], plan.factor) * plan.factor**2
 
     @cached_property
     def psi(self) -> Array:
@@ -111,17 +135,24 @@ class Gradient:
 def mask_slope(sampler: MaskSampler, shape: Shape, name: str, index: tuple[int, ...]) -> Array:
     """Return the masks' derivative with respect to one number among a shape's parameters."""
     value = numeric_parameters(shape)[name]
-    unit = np.zeros(value.shape)
-    unit[index] = np.abs(value).max() or 1
-    # A parameter at zero may have no meaning below it.
-    reach = (-1, 1) if value[index] else (0, 1)
+    size = float(np.abs(value).max()) or 1.0
 
-    def ends(step: float) -> list[Shape]:
-        return [with_parameters(shape, {name: value + side * step * unit}) for side in reach]
+    def moved(step: float) -> Shape:
+        changed = value.copy()
+        changed[index] += step
+        return with_parameters(shape, {name: changed})
 
-    below, above = (end(sampler.grid.frequencies(sampler.apex)) for end in ends(_SMOOTH_STEP))
-    with np.errstate(invalid="ignore"):
-        change = np.where(above == below, 0, above - below)
-    step = _SMOOTH_STEP if 0 < np.abs(change).max() < 0.05 else _EDGE_STEP
-    low, high = ends(step)
-    return np.asarray((sampler(high) - sampler(low)) / (np.ptp(reach) * step * unit[index]))
+    def largest_change(step: float) -> float:
+        before, after = (s(sampler.grid.frequencies(sampler.apex)) for s in (shape, moved(step)))
+        with np.errstate(invalid="ignore"):
+            return float(np.abs(np.where(after == before, 0, after - before)).max())
+
+    # A parameter that is close to zero says nothing of its own scale.
+    smooth = (_SMOOTH_STEP * scale for scale in (size, 1.0))
+    step = next((h for h in smooth if 1e-9 < largest_change(h) < 0.05), _EDGE_STEP * size)
+    if abs(value[index]) > step:
+        return np.asarray((sampler(moved(step)) - sampler(moved(-step))) / (2 * step))
+    # It may have no meaning on the other side of zero.
+    step = -step if value[index] < 0 else step
+    here, near, far = (sampler(moved(n * step)) for n in range(3))
+    return np.asarray((4 * near - 3 * here - far) / (2 * step))

@@ -4,12 +4,14 @@ It shares no code with the fast path and is never a fallback: the tests hold the
 Functions take arrays, with Psi sampled in the order of fftfreq, and check nothing.
 """
 
+from .instrument import camera_frame, sensor_image, subdivide
 from .rates import intensity_rate, phase_rate
 from .sensors import filter_phase, frame, misfit_and_gradient, transfer_phase
 from .spectral import mirror_multiply, multiply
 from .transport import tie_exact, tie_teague, tie_uniform
 
 __all__ = [
+    "camera_frame",
     "filter_phase",
     "frame",
     "intensity_rate",
@@ -17,6 +19,8 @@ __all__ = [
     "misfit_and_gradient",
     "multiply",
     "phase_rate",
+    "sensor_image",
+    "subdivide",
     "tie_exact",
     "tie_teague",
     "tie_uniform",

@@ -69,3 +69,11 @@ def test_through_focus_with_measured_images(tmp_path, data_folder):
     assert 2 < found["hela"][0] < 5
     assert found["microlens"] == pytest.approx([-0.101] * 6, rel=0.08)
     assert is_drawn(tmp_path / "measured.jpg")
+
+
+def test_a_designed_mask_nears_the_limit_and_pays_in_range(tmp_path):
+    _, dot, designed = run_quickly("mask_design", tmp_path)
+    assert float(dot[1]) == pytest.approx(1.3, abs=0.05)
+    assert 1.9 < float(designed[1]) <= 2
+    assert numbers(designed[3])[0] > numbers(dot[3])[0]
+    assert is_drawn(tmp_path / "mask-design.png")

@@ -5,10 +5,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ._axes import NOT_Z, axis_letter, focus_axis
 from ._units import bare
 
 Array: TypeAlias = NDArray[Any]
-_AXIS_LETTERS = {"time": "t", "defocus": "z", "plane": "z", "row": "y", "column": "x", "col": "x"}
 
 
 def numeric(values: ArrayLike, name: str, *, allow_complex: bool = False) -> Array:
@@ -46,30 +46,29 @@ def finite_array(
 
 
 def planes_before_rows(images: Any, planes: int) -> Any:
-    """Return `images` with z on the third axis from the end, if their axes have names.
-
-    Those of xarray and of `read_images` do.
-    """
+    """Return `images` as (..., planes, ny, nx) if their axes have names, as an xarray's do."""
     names = getattr(images, "dims", None) or getattr(images, "axes", None)
-    if not isinstance(names, str | tuple) or not all(isinstance(name, str) for name in names):
+    if not isinstance(names, str | tuple) or len(names) < 2:
         return images
-    letters = [_AXIS_LETTERS.get(name.lower(), name.lower()) for name in names]
-    last = [letters.index(letter) for letter in "zyx" if letters.count(letter) == 1]
-    if planes > 1 and "z" not in letters and letters[-3:-2] == ["t"]:
-        if "q" not in letters or "y" not in letters:
-            from ._result import announce
+    letters = "".join(map(axis_letter, names))
+    if letters.count("Y") == letters.count("X") == 1:
+        image_axes = [letters.index("Y"), letters.index("X")]
+    else:
+        image_axes = [axis for axis, letter in enumerate(letters) if letter in "QYX"][-2:]
+    if len(image_axes) < 2:
+        return images
+    array = np.moveaxis(numeric(images, "images"), image_axes, (-2, -1))
+    leading = "".join(letter for axis, letter in enumerate(letters) if axis not in image_axes)
+    axis = focus_axis(leading)
+    if planes == 1 and "Z" not in leading and array.shape[-3:-2] != (1,):
+        return array[..., np.newaxis, :, :]
+    if axis is not None and (leading[axis] == "Z" or array.shape[axis] == planes):
+        return np.moveaxis(array, axis, -3)
+    if planes > 1 and leading[-1:] in NOT_Z:
+        from ._result import announce
 
-            announce(["the images' axis of time is taken for z, since they name no other"])
-            return images
-        last.insert(0, len(letters) - 1 - letters[::-1].index("q"))
-    if len(last) < 2 or letters[last[-2]] + letters[last[-1]] != "yx":
-        if "z" not in letters:
-            return images
-        others = [axis for axis in range(len(letters)) if letters[axis] != "z"]
-        last = [letters.index("z"), *others[-2:]]
-    if last == list(range(len(letters) - len(last), len(letters))):
-        return images
-    return np.moveaxis(numeric(images, "images"), last, range(-len(last), 0))
+        announce([f"the images' axis of {NOT_Z[leading[-1]]} is taken for z; they name no other"])
+    return array
 
 
 def batch_shape(array: Array, shape: tuple[int, ...], name: str) -> tuple[int, ...]:

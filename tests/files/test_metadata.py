@@ -101,3 +101,109 @@ def test_variables_are_used_only_with_a_unit(tmp_path):
         assert_scale(tmp_path / name, (0.25e-6, 0.25e-6), EVEN)
     np.savez(tmp_path / "bare.npz", images=STACK, pixel_size=0.25, z=np.arange(5))
     assert_scale(tmp_path / "bare.npz", None, None)
+
+
+@pytest.mark.parametrize(
+    ("resolution", "unit", "size"),
+    [
+        (4e4, "centimeter", 0.25e-6),
+        (4, "centimeter", 0.25e-6),
+        (101600, "inch", 0.25e-6),
+        (400, "centimeter", None),
+    ],
+)
+def test_imagejs_unit_beside_the_tags_own(resolution, unit, size, tmp_path):
+    tags = {"resolution": (resolution, resolution), "resolutionunit": unit}
+    tifffile.imwrite(tmp_path / "a.tif", STACK, imagej=True, metadata={"unit": "um"}, **tags)
+    assert_scale(tmp_path / "a.tif", size and (size, size), None)
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"CDELT1": 1, "CDELT2": 1, "PC1_1": 0.25, "PC2_2": 0.5},
+        {"CDELT1": 1, "CDELT2": 1, "CD1_1": 0.15, "CD2_1": 0.2, "CD1_2": -0.4, "CD2_2": 0.3},
+        {"CDELT1": 2.5, "CDELT2": 5, "CUNIT1": "10**-7 m", "CUNIT2": "10^(-7) m"},
+        {"CUNIT1": "deg", "CUNIT2": "deg", "CDELT1": 1, "CDELT2": 1}
+        | {"CUNIT1A": "nm", "CUNIT2A": "nm", "CDELT1A": -250, "CDELT2A": 500},
+    ],
+)
+def test_fits_has_many_ways_to_state_a_scale(cards, tmp_path):
+    header = fits.Header({"CUNIT1": "um", "CUNIT2": "um"} | cards)
+    header.update(CTYPE3="WAVE", CUNIT3="nm", CDELT3=10)
+    fits.writeto(tmp_path / "a.fits", STACK, header)
+    assert_scale(tmp_path / "a.fits", (0.5e-6, 0.25e-6), None)
+
+
+def test_ways_to_say_unknown(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("a", data=STACK).attrs["element_size_um"] = [1, 1, 1]
+    sizes = {"PhysicalSizeX": 1, "PhysicalSizeXUnit": "pixel", "PhysicalSizeZ": 0}
+    tifffile.imwrite(tmp_path / "a.ome.tif", STACK, metadata={"axes": "ZYX", **sizes})
+    for name in ("a.h5", "a.ome.tif"):
+        assert_scale(tmp_path / name, None, None)
+    with mrcfile.new(tmp_path / "tilts.mrc", STACK) as file:
+        file.set_image_stack()
+        file.voxel_size = (2.5, 2.5, 12.5)
+    assert_scale(tmp_path / "tilts.mrc", (2.5e-10, 2.5e-10), None)
+
+
+def test_ome_positions_in_an_unnamed_unit_give_only_the_direction(tmp_path):
+    positions = {"PositionZ": [9e-5, 8.8e-5, 8.6e-5, 8.4e-5, 8.2e-5]}
+    metadata = {"axes": "ZYX", "PhysicalSizeZ": 2, "Plane": positions}
+    tifffile.imwrite(tmp_path / "a.ome.tif", STACK, metadata=metadata)
+    assert_scale(tmp_path / "a.ome.tif", None, EVEN[::-1])
+
+
+def test_ome_optics(tmp_path):
+    channels = {"EmissionWavelength": [450, 620], "EmissionWavelengthUnit": ["nm"] * 2}
+    path = tmp_path / "a.ome.tif"
+    tifffile.imwrite(path, np.stack([STACK] * 2), metadata={"axes": "CZYX", "Channel": channels})
+    lenses = (
+        '<Objective ID="O:0" LensNA="0.3"/><Objective ID="O:1" LensNA="1.2" Immersion="Water"/>'
+    )
+    text = tifffile.tiffcomment(path).replace(
+        "<Image ", f"<Instrument>{lenses}</Instrument><Image "
+    )
+    tifffile.tiffcomment(path, text.replace("<Pixels ", '<ObjectiveSettings ID="O:1"/><Pixels '))
+    images = dp.read_images(path, channel=1)
+    assert (images.wavelength, images.objective_na, images.medium_index) == (620e-9, 1.2, 1.333)
+
+
+def test_a_focal_series_in_mrcs_extended_header(tmp_path):
+    blocks = np.zeros(5, mrcfile.dtypes.get_ext_header_dtype(b"FEI1"))
+    blocks["Metadata size"], blocks["HT"], blocks["Defocus"] = blocks.itemsize, 3e5, EVEN
+    blocks["Pixel size X"] = blocks["Pixel size Y"] = 2e-9
+    with mrcfile.new(tmp_path / "a.mrc", STACK) as file:
+        file.set_extended_header(blocks)
+        file.header.exttyp = b"FEI1"
+    assert_scale(tmp_path / "a.mrc", (2e-9, 2e-9), EVEN)
+    assert dp.read_images(tmp_path / "a.mrc").voltage == 3e5
+
+
+METAMORPH = "".join(
+    f'<prop id="spatial-calibration-{key}" type="{kind}" value="{value}"/>'
+    for key, kind, value in [
+        ("state", "bool", "on"),
+        ("units", "string", "um"),
+        ("x", "float", 0.25),
+        ("y", "float", 0.5),
+    ]
+)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"description": f"<MetaData><PlaneInfo>{METAMORPH}</PlaneInfo></MetaData>"}
+        | {"software": "MetaSeries"},
+        {"extratags": [(34682, "s", 0, "[Scan]\r\nPixelWidth=2.5e-7\r\nPixelHeight=5e-7\r\n")]},
+        {
+            "extratags": [(code, "s", 0, "nm") for code in (65003, 65004)]
+            + [(65009, "d", 1, 250), (65010, "d", 1, 500)]
+        },
+    ],
+)
+def test_vendors_tags_in_a_tiff(settings, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", STACK[0], metadata=None, **settings)
+    assert_scale(tmp_path / "a.tif", (0.5e-6, 0.25e-6), None)

@@ -4,6 +4,7 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from astropy.io import fits
 from astropy.wcs import WCS
 from PIL import Image
@@ -52,6 +53,30 @@ def test_fits_is_standard_and_has_a_linear_wcs(tmp_path):
         np.testing.assert_array_equal(units[0].data, DATA[0, 0])
         x, y = WCS(units[0].header).pixel_to_world(4, 2)
     assert (x.to_value("um"), y.to_value("um")) == pytest.approx((0.93, 1.0))
+
+
+def test_fiji_and_ds9_find_what_they_need(tmp_path):
+    write(tmp_path / "out.h5", DATA[0])
+    write(tmp_path / "out.fits", DATA[0])
+    with h5py.File(tmp_path / "out.h5") as file:
+        assert list(file["phase"].attrs["element_size_um"]) == [1, 0.5, 0.2325]
+    assert dp.read_images(tmp_path / "out.h5").z is None
+    assert fits.getval(tmp_path / "out.fits", "WCSNAME")
+
+
+def test_ome_zarr(tmp_path):
+    write(path := tmp_path / "out.ome.zarr", DATA[0, 0])
+    write(path)
+    group = zarr.open_group(path, mode="r")
+    np.testing.assert_array_equal(group["0"], DATA)
+    (pyramid,) = group.attrs["multiscales"]
+    assert pyramid["axes"][-1] == {"name": "x", "type": "space", "unit": "micrometer"}
+    assert pyramid["datasets"][0]["coordinateTransformations"][0]["scale"] == [1, 1, 0.5, 0.2325]
+    assert dp.read_images(path).pixel_size == (0.5e-6, 0.2325e-6)
+    assert list(tmp_path.iterdir()) == [path]
+    zarr.create_group(tmp_path / "theirs.zarr")
+    with pytest.raises(ValueError, match="did not write"):
+        write(tmp_path / "theirs.zarr")
 
 
 def test_tiff_has_the_tags_that_imagej_reads(tmp_path):

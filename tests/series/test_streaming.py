@@ -72,7 +72,7 @@ def test_memory_does_not_grow_with_the_series(form, output, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_an_interrupt_stops_promptly_and_keeps_the_old_output(stop, tmp_path):
     frame = np.float32(dp.load_sensor("sensor.toml").measure(pupil_phases(1)))
     np.save("cube.npy", np.repeat(frame, 3000, axis=0))
@@ -93,8 +93,8 @@ def test_an_interrupt_stops_promptly_and_keeps_the_old_output(stop, tmp_path):
         [sys.executable, *command],
         stderr=subprocess.PIPE,
         text=True,
-        # A test run in the background inherits an ignored SIGINT.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        # A test run in the background inherits ignored signals.
+        preexec_fn=lambda: signal.signal(stop, signal.SIG_DFL),
     ) as process:
         while process.poll() is None and not list(tmp_path.glob("*.part")):
             time.sleep(0.01)

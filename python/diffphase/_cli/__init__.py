@@ -1,18 +1,29 @@
 """The `diffphase` command."""
 
+import argparse
 import os
 import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 from .._files.record import package_version
 from . import calibrate, demo, shapes, simulate, tie, wfs
 from .console import Console
+from .fields import run_fields, wants_fields
 from .parsing import Parser, UsageError
 
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
+_STOPS = (
+    signal.SIGTERM,
+    signal.SIGHUP,
+    signal.SIGQUIT,
+    signal.SIGXCPU,
+    signal.SIGUSR1,
+    signal.SIGUSR2,
+)
 
 
 def build_parser() -> Parser:
@@ -32,15 +43,35 @@ def build_parser() -> Parser:
 
 @contextmanager
 def _terminating_cleanly() -> Iterator[None]:
-    """Treats a batch system's SIGTERM like Ctrl-C, so that no scratch file is left."""
+    """Treats a batch system's signals and a closed terminal like Ctrl-C, which tidies up."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # A signal that is ignored, as under nohup, stays so.
+    numbers = [
+        number for number in _STOPS if signal.getsignal(number) not in (signal.SIG_IGN, None)
+    ]
+
+    def stop(*_: object) -> None:
+        for number in numbers:  # A shell repeats its SIGHUP, which must not cut the tidying short.
+            signal.signal(number, signal.SIG_IGN)
+        raise KeyboardInterrupt
+
+    previous = {number: signal.signal(number, stop) for number in numbers}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _run(options: argparse.Namespace, console: Console) -> None:
+    if wants_fields(options):
+        run_fields(options, console)
+        return
+    if isinstance(getattr(options, "output", None), str):
+        options.output = Path(options.output)
+    options.run(options, console)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -54,17 +85,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _MISUSED
         console.quiet = options.quiet
         with _terminating_cleanly(), console.catching_warnings():
-            options.run(options, console)
+            _run(options, console)
     except UsageError as error:
         console.error(str(error))
         return _MISUSED
     except KeyboardInterrupt:
-        console.error("interrupted; no unfinished output was kept")
+        console.error(f"interrupted; {console.kept or 'no unfinished output was kept'}")
         return _INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _FAILED
     except (ValueError, TypeError, OSError, MemoryError) as error:
-        console.error(str(error) or "there is not enough memory")
+        console.error(
+            "; ".join(filter(None, [str(error) or "there is not enough memory", console.kept]))
+        )
         return _FAILED
     return 0

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
 from .._errors import PhaseWarning
@@ -27,6 +27,9 @@ class Console:
     def __init__(self) -> None:
         self.quiet = False
         self.warnings: list[str] = []
+        self.kept = ""
+        """What an interruption leaves to resume."""
+        self._subject = ""
 
     def say(self, text: str) -> None:
         if not self.quiet:
@@ -36,10 +39,24 @@ class Console:
         """Prints a doubt, once."""
         if text not in self.warnings:
             self.warnings.append(text)
-            _write(f"diffphase: warning: {text}", sys.stderr)
+            self.remark(text)
+
+    def remark(self, text: str) -> None:
+        """Prints a warning about this run, which is none about its result."""
+        _write(f"diffphase: warning: {self._subject}{text}", sys.stderr)
 
     def error(self, text: str) -> None:
-        _write(f"diffphase: error: {text}", sys.stderr)
+        with suppress(OSError):  # The terminal may be gone.
+            _write(f"diffphase: error: {text}", sys.stderr)
+
+    @contextmanager
+    def about(self, name: str) -> Iterator[None]:
+        """Gives one of several fields its own warnings."""
+        self.warnings, self._subject = [], f"{name}: "
+        try:
+            yield
+        finally:
+            self._subject = ""
 
     @contextmanager
     def catching_warnings(self) -> Iterator[None]:

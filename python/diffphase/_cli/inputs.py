@@ -1,12 +1,10 @@
 """The options and the reading that all commands with input images share."""
 
 import argparse
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-
-import numpy as np
 
 from .._arrays import Array
 from .._files.collection import open_sources
@@ -45,14 +43,16 @@ def add_input_arguments(parser: argparse.ArgumentParser, what: str) -> None:
     )
 
 
+def reading_options(options: argparse.Namespace) -> ReadOptions:
+    return ReadOptions(options.dataset, options.channel, options.planes_last, int(options.max_size))
+
+
 class Inputs:
     """The files that a command reads. `paths` lists them, so that no output overwrites one."""
 
     def __init__(self, options: argparse.Namespace, console: Console, reorder: bool = True) -> None:
         self._console = console
-        self.reading = ReadOptions(
-            options.dataset, options.channel, options.planes_last, int(options.max_size)
-        )
+        self.reading = reading_options(options)
         names = options.inputs
         if (
             reorder
@@ -65,6 +65,7 @@ class Inputs:
             )
         self.sources = find_sources(names)
         self.paths: list[Path] = [source.path for source in self.sources]
+        self._references: Mapping[str, Callable[[], Array]] = {}
 
     @contextmanager
     def open(self) -> Iterator[Stack]:
@@ -75,21 +76,32 @@ class Inputs:
             )
             for note in stack.metadata.notes:
                 self._console.warn(note)
+            self.paths += map(Path, sorted(stack.metadata.files))
+            self._references = stack.references
             yield stack
 
     def further(self, names: Sequence[str] | None, role: str, planes: int = 1) -> Array | None:
-        """The mean of a further input, such as darks; but one image for each plane stays so."""
+        """The mean of a further input, such as darks; but one image for each plane stays so.
+
+        Without `names`, a scan gives its own.
+        """
+        if not names and role in self._references:
+            self._console.say(f"{role}: the file's own (--{role} overrides it)")
+            return self._references[role]()
         if not names:
             return None
         sources = find_sources(names)
         self.paths += [source.path for source in sources]
         with open_sources(sources, replace(self.reading, dataset=None)) as stack:
+            if role in stack.references:
+                self._console.say(f"{role}: those of the scan {_listing(sources)}")
+                return stack.references[role]()
             if stack.count == planes > 1:
                 self._console.say(f"{role}: {_listing(sources)}, one for each plane")
                 return stack.load(self.reading.max_bytes).reshape(planes, *stack.shape[-2:])
             averaged = f", the mean of {stack.count} images" if stack.count > 1 else ""
             self._console.say(f"{role}: {_listing(sources)}{averaged}")
-            return mean_of(stack)
+            return stack.mean()
 
     def dark_for(self, stack: Stack, names: Sequence[str] | None) -> Array | float:
         """What to subtract from each image of `stack`."""
@@ -104,10 +116,7 @@ class Inputs:
 
 def mean_of(stack: Stack) -> Array:
     """The mean image, read one image at a time."""
-    total = np.zeros(stack.shape[-2:])
-    for index in range(stack.count):
-        total += stack.read(index)
-    return total / stack.count
+    return stack.mean()
 
 
 def _listing(sources: Sequence[Source]) -> str:

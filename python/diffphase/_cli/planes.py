@@ -2,11 +2,12 @@
 
 import argparse
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._arrays import Array
+from .._axes import NOT_Z, focus_axis
 from .._files.limits import check_bytes, describe_shape
 from .._files.stack import Stack
 from .._files.units import format_lengths
@@ -31,10 +32,24 @@ class FocusSeries:
 
 
 def _with_leading(stack: Stack, leading: tuple[int, ...]) -> Stack:
-    return Stack((*leading, *stack.shape[-2:]), stack.dtype, stack.read, metadata=stack.metadata)
+    return replace(stack, shape=(*leading, *stack.shape[-2:]), axes="")
 
 
-def _plane_axis(stack: Stack, planes: int | None, options: argparse.Namespace) -> tuple[Stack, int]:
+def _unless_named_otherwise(stack: Stack, axes: str, console: Console) -> None:
+    """Lets the planes run along `axes` only with a word, if the file calls them something else."""
+    named = " and ".join(NOT_Z[axis] for axis in axes if axis in NOT_Z)
+    if named and "Z" in stack.axes:
+        raise ValueError(
+            f"the file has {stack.shape[stack.axes.index('Z')]} planes: give a z value for each, "
+            f"or pass --plane-axis if its axis of {named} really holds the planes"
+        )
+    if named:
+        console.warn(f"the file's axis of {named} is taken for z, since it names no other")
+
+
+def _plane_axis(
+    stack: Stack, planes: int | None, options: argparse.Namespace, console: Console
+) -> tuple[Stack, int]:
     leading = stack.shape[:-2]
     if options.planes is not None:
         if (
@@ -46,6 +61,8 @@ def _plane_axis(stack: Stack, planes: int | None, options: argparse.Namespace) -
                 f"--planes {options.planes} must divide the {stack.count} images evenly, and equal "
                 "the number of z values"
             )
+        if ("Z", options.planes) in zip(stack.axes, leading, strict=True):
+            return stack, stack.axes.index("Z")
         return _with_leading(stack, (stack.count // options.planes, options.planes)), 1
     if options.plane_axis is not None:
         if options.plane_axis >= len(leading) or planes not in (None, leading[options.plane_axis]):
@@ -54,14 +71,16 @@ def _plane_axis(stack: Stack, planes: int | None, options: argparse.Namespace) -
                 f"{describe_shape(stack.shape)} images with a plane for each z value"
             )
         return stack, options.plane_axis
-    if planes == 1 or (planes is None and not leading):
+    from_file = planes is None and options.z_step is None
+    if planes == 1 or (planes is None and not leading) or (from_file and stack.plane_axis is None):
         return _with_leading(stack, (*leading, 1)), len(leading)
-    fitting = [axis for axis, size in enumerate(leading) if planes in (None, size)]
-    if labelled := [axis for axis in fitting if stack.axes[axis] == "Z"]:
-        return stack, labelled[0]
-    if fitting:
-        return stack, fitting[-1]
+    if fitting := [axis for axis, size in enumerate(leading) if planes in (None, size)]:
+        likeliest = focus_axis("".join(stack.axes[axis] for axis in fitting))
+        axis = fitting[-1 if likeliest is None else likeliest]
+        _unless_named_otherwise(stack, stack.axes[axis], console)
+        return stack, axis
     if planes == stack.count:
+        _unless_named_otherwise(stack, stack.axes, console)
         return _with_leading(stack, (stack.count,)), 0
     hint = "give one z value for each plane"
     if planes == stack.shape[-1]:
@@ -86,15 +105,20 @@ def _focus_position(z: tuple[float, ...]) -> str:
 
 def find_planes(stack: Stack, options: argparse.Namespace, console: Console) -> FocusSeries:
     """The stacks to solve. `--z` and `--z-step` override the file; `--focus-plane` moves z = 0."""
-    stack, axis = _plane_axis(stack, len(options.z) if options.z else None, options)
+    stack, axis = _plane_axis(stack, len(options.z) if options.z else None, options, console)
     planes = stack.shape[axis]
     check_bytes((planes, *stack.shape[-2:]), stack.dtype, int(options.max_size))
     if options.z:
         z = tuple(options.z)
     elif options.z_step is not None:
         z = tuple((plane - (planes - 1) / 2) * options.z_step for plane in range(planes))
-    elif stack.axes[axis] != "T" and (stated := stack.metadata.defocus(planes)):
+    elif stack.axes[axis] not in NOT_Z and (stated := stack.metadata.defocus(planes)):
         z = stated
+    elif planes == 1 and stack.count > 1:
+        raise ValueError(
+            f"the files give no z for their {stack.count} images, nor an axis of planes: pass --z, "
+            "such as --z 50mm for single images or --z -1um,0,1um for a stack"
+        )
     else:
         raise ValueError(
             f"the files do not give the z of the {planes} plane{'s' * (planes > 1)}: pass --z, "
@@ -112,7 +136,7 @@ def find_planes(stack: Stack, options: argparse.Namespace, console: Console) -> 
             "from the file's metadata (--z overrides it)" if options.z_step is None else "in steps"
         )
         console.say(f"z {source}: {format_lengths(*z)}")
-        if options.focus_plane is None and options.focus is None:
+        if options.focus_plane is None and options.focus is None and planes > 1:
             console.say(f"{_focus_position(z)} (change it with --focus-plane or --focus auto)")
     series = FocusSeries(stack, axis, z)
     if math.prod(series.batch_shape) > 1 and planes > 1:

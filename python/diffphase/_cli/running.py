@@ -3,11 +3,12 @@
 import argparse
 import inspect
 import itertools
+import json
 import math
 import secrets
 import warnings
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._errors import PhaseWarning
+from .._files.draft import Draft, read_progress, unfinished_path
 from .._files.limits import describe_shape
 from .._files.writers import Output, check_output, write_images
 from .._plots import Panel, check_picture, save_panels
@@ -24,9 +26,11 @@ from .._series.cluster import connect, solve_on_cluster
 from .._series.stream import Job, Outcome, read_frames, solve_frames
 from .console import Console
 from .inputs import Inputs
+from .resuming import Journal, input_state, is_complete
 from .tally import Tally
 
 _RECORDED_FILES = 100
+_SECONDS_WORTH_KEEPING = 2
 
 
 def add_output_arguments(parser: argparse.ArgumentParser, what: str) -> None:
@@ -34,11 +38,11 @@ def add_output_arguments(parser: argparse.ArgumentParser, what: str) -> None:
     add(
         "-o",
         "--output",
-        type=Path,
         required=True,
         metavar="FILE",
-        help=f"{what}: .tif, .fits, .npy or .h5",
+        help=f"{what}: .tif, .fits, .npy, .h5 or .zarr; FOLDER/ or {{name}}.h5 for one a field",
     )
+    add("--resume", action="store_true", help="carry on where an interrupted run stopped")
     add(
         "--plot",
         type=Path,
@@ -69,18 +73,24 @@ def settings_for(solver: type, options: argparse.Namespace) -> dict[str, Any]:
 def provenance(options: argparse.Namespace, inputs: Inputs, **used: Any) -> dict[str, Any]:
     """What an output records: the files, and each option's value in metres, eV or volts."""
     incidental = {"run", "command", "inputs", "quiet", "progress", "output", "plot", "scheduler"}
+    incidental.add("resume")
     given = {name: value for name, value in vars(options).items() if name not in incidental}
     return {
         "command": options.command,
         "inputs": [str(source) for source in inputs.sources[:_RECORDED_FILES]],
         "input_count": len(inputs.sources),
+        "input_state": input_state(inputs.paths),
         "parameters": given | used,
     }
 
 
 def chosen_seed(options: argparse.Namespace) -> int:
-    """`--seed`, or a new one."""
-    return secrets.randbits(32) if options.seed is None else int(options.seed)
+    """`--seed`, or that of the run to resume, or a new one."""
+    if options.seed is not None:
+        return int(options.seed)
+    if options.resume and (progress := read_progress(options.output)):
+        return int(json.loads(progress["record"])["parameters"].get("seed", 0))
+    return secrets.randbits(32)
 
 
 def outcome_of(result: Result, image: Array) -> Outcome:
@@ -108,32 +118,79 @@ class Task:
     """The picture of a frame and its outcome."""
 
 
-def run_task(task: Task, options: argparse.Namespace, console: Console) -> None:
-    """Writes the task's output and its picture."""
+@contextmanager
+def _drafting(
+    task: Task, journal: Journal, options: argparse.Namespace, console: Console
+) -> Iterator[Draft]:
+    """The output's draft: a new one, or with `--resume` that of the interrupted run."""
+    path, count = options.output, math.prod(task.output.shape[:-2])
+    patience = math.inf if count == 1 else 0 if options.resume else _SECONDS_WORTH_KEEPING
+    name, console.kept = unfinished_path(path).name, ""
+    draft = Draft(path, journal.describe, patience)
+    try:
+        with draft:
+            if options.resume and (progress := read_progress(path)):
+                journal.restore(progress, task.output.record, path)
+                draft.take_over(progress)
+                console.say(f"resuming after {draft.done} of {count} frames")
+            elif unfinished_path(path).exists():
+                console.remark(f"starting anew, which replaces {name}; --resume would carry on")
+            yield draft
+    finally:
+        if draft.is_kept and draft.done:
+            console.kept = f"{draft.done} of {count} frames are kept in {name}: add --resume"
+
+
+def _write_series(task: Task, tally: Tally, options: argparse.Namespace, console: Console) -> None:
     from tqdm import tqdm
 
     output, count = task.output, math.prod(task.output.shape[:-2])
-    tally = Tally(count, console)
+    journal = Journal(task.read if count > 1 else None, task.job, tally)
     with ExitStack() as resources:
         # The tally prints each outcome's warnings, with the number of its frame.
         resources.enter_context(warnings.catch_warnings(action="ignore", category=PhaseWarning))
-        frames = read_frames(task.read, count)
+        draft = resources.enter_context(_drafting(task, journal, options, console))
+        done = draft.done
+        if options.plot and tally.first:  # The picture needs more than the output has kept.
+            tally.first = tally.first[0], task.job(tally.first[0], task.read(tally.first[0]))
+        journal.catch_up()
+        frames = read_frames(task.read, count, done)
         if options.scheduler:
             client = resources.enter_context(connect(options.scheduler))
-            outcomes = solve_on_cluster(client, task.job, frames, count, console.warn)
+            outcomes = solve_on_cluster(client, task.job, frames, count, console.warn, done)
         else:
-            outcomes = solve_frames(task.job, frames)
+            outcomes = solve_frames(task.job, frames, done)
         hidden = {True: False, False: True, None: (count == 1 or options.quiet) or None}
-        bar = tqdm(outcomes, total=count, unit="frame", disable=hidden[options.progress])
-        images = tally.images(iter(resources.enter_context(bar)), output)
-        # The header comes first in the file, so it can tell how only the first frame went.
-        first_image = next(images)
-        if tally.first and (facts := tally.first[1].facts):
-            result = facts | {"warnings": console.warnings}
-            key = "result" if count == 1 else "first_result"
-            output = replace(output, parameters={**output.parameters, key: result})
-        write_images(options.output, output, itertools.chain([first_image], images))
-        next(images, None)  # Lets the bar count the last frame.
+        bar = tqdm(
+            outcomes, total=count, initial=done, unit="frame", disable=hidden[options.progress]
+        )
+        images = tally.images(journal.watch(resources.enter_context(bar), done), output, done)
+        if done:
+            output = replace(output, parameters=json.loads(journal.record))
+        else:
+            # The header comes first in the file, so it can tell how only the first frame went.
+            images = itertools.chain([next(images)], images)
+            if tally.first and (facts := tally.first[1].facts):
+                result = facts | {"warnings": list(console.warnings)}
+                key = "result" if count == 1 else "first_result"
+                output = replace(output, parameters={**output.parameters, key: result})
+            journal.record = output.record
+        try:
+            write_images(options.output, output, images, draft)
+        finally:
+            if tally.all_failed:
+                draft.discard()
+
+
+def run_task(task: Task, options: argparse.Namespace, console: Console) -> None:
+    """Writes the task's output and its picture."""
+    output, count = task.output, math.prod(task.output.shape[:-2])
+    has_plot = not options.plot or options.plot.exists()
+    if options.resume and has_plot and is_complete(options.output, output.record):
+        console.say(f"{options.output} is complete already")
+        return
+    tally = Tally(count, console)
+    _write_series(task, tally, options, console)
     assert tally.first is not None
     index, outcome = tally.first
     tally.summarise()

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,9 +26,12 @@ class _Frames:
     most_listed: int
     count: int = 0
     numbers: list[int] = field(default_factory=list)
+    last: int = -1
 
     def add(self, index: int) -> None:
-        self.count += 1
+        if index <= self.last:  # Solved again after an interruption.
+            return
+        self.count, self.last = self.count + 1, index
         if self.count <= self.most_listed:
             self.numbers.append(index)
 
@@ -55,17 +58,40 @@ class Tally:
         self._failed = _Frames(_LISTED_FAILURES)
         self._doubted: dict[str, _Frames] = defaultdict(lambda: _Frames(_LISTED_DOUBTS))
 
-    def images(self, outcomes: Iterator[Outcome | Failure], output: Output) -> Iterator[Array]:
+    @property
+    def all_failed(self) -> bool:
+        return self._failed.count == self._count
+
+    def state(self) -> dict[str, Any]:
+        """What `restore` needs, for JSON."""
+        return {
+            "first": self.first and [self.first[0], self.first[1].facts],
+            "failed": asdict(self._failed),
+            "doubted": {doubt: asdict(frames) for doubt, frames in self._doubted.items()},
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Goes on from an interrupted series. Its first outcome comes back without the image."""
+        if state["first"]:
+            self.first = state["first"][0], Outcome(np.empty(0), facts=state["first"][1])
+        self._failed = _Frames(**state["failed"])
+        self._doubted.update(
+            {doubt: _Frames(**frames) for doubt, frames in state["doubted"].items()}
+        )
+
+    def images(
+        self, outcomes: Iterator[Outcome | Failure], output: Output, first: int = 0
+    ) -> Iterator[Array]:
         """Each outcome's image, or NaN for a failure. Raises if every frame fails."""
         first_reason = ""
-        for index, outcome in enumerate(outcomes):
+        for index, outcome in enumerate(outcomes, first):
             if isinstance(outcome, Outcome):
                 self._succeeded(index, outcome)
                 yield outcome.image
                 continue
             first_reason = first_reason or outcome.reason
             self._failed.add(index)
-            if self._failed.count == self._count:
+            if self.all_failed:
                 lead = f"all {self._count} frames failed: " if self._count > 1 else ""
                 raise ValueError(lead + first_reason)
             if self._failed.count <= _EXPLAINED_FAILURES:

@@ -2,16 +2,19 @@
 
 import errno
 import os
+import re
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 
-def check_destination(path: Path, inputs: Iterable[Path] = ()) -> None:
+def check_destination(path: Path, inputs: Iterable[Path] = (), *, is_folder: bool = False) -> None:
     """Refuses, before any work is done, a path that cannot be written or that is an input."""
     folder = path.resolve().parent
-    if path.exists() and not path.is_file():
+    if is_folder and path.exists() and not path.is_dir():
+        raise ValueError(f"cannot write the folder {path}: a file has that name")
+    if path.exists() and not path.is_file() and not is_folder:
         raise ValueError(f"cannot write {path}: it is a folder or a device; give a file's name")
     if not folder.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
@@ -29,24 +32,59 @@ def check_room(scratch: Path, size: int) -> None:
         raise OSError(errno.ENOSPC, sizes)
     with scratch.open("wb") as stream:
         stream.truncate(size)
+    scratch.unlink()
+
+
+def scratch_beside(path: Path) -> Path:
+    """A new hidden name in the folder that `path` is really in."""
+    return path.resolve().with_name(f".diffphase-{os.urandom(6).hex()}.part")
+
+
+def remove(path: Path) -> None:
+    """Removes a file or a Zarr folder, if it is there."""
+    if path.is_dir():
+        shutil.rmtree(path)
+    path.unlink(missing_ok=True)
+
+
+def move_into_place(scratch: Path, path: Path) -> None:
+    """Lets a complete file or Zarr folder take the place of `path`."""
+    target, old = path.resolve(), scratch_beside(path)
+    if scratch.is_file():
+        with scratch.open("rb+") as stream:
+            os.fsync(stream.fileno())
+    if target.exists():
+        scratch.chmod(target.stat().st_mode)
+    try:
+        if target.is_dir():  # One folder cannot replace another in a single step.
+            target.rename(old)
+        scratch.replace(target)
+    finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
+        remove(old)
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Reports a failure to write a scratch file as one to write `path`."""
+    try:
+        yield
+    except OSError as error:
+        ours = re.search(r"\.diffphase-\w+\.part|\.unfinished", str(error.filename))
+        if error.errno is None or (error.filename and not ours):
+            raise
+        raise type(error)(f"cannot write {path}: {error.strerror}") from error
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A scratch path that takes the place of `path` once the block has succeeded."""
     check_destination(path)
-    target = path.resolve()
-    scratch = target.with_name(f".diffphase-{os.urandom(6).hex()}.part")
+    scratch = scratch_beside(path)
     try:
-        yield scratch
-        with scratch.open("rb+") as stream:
-            os.fsync(stream.fileno())
-        if target.exists():
-            scratch.chmod(target.stat().st_mode)
-        scratch.replace(target)
-    except OSError as error:
-        if error.errno is None or error.filename not in (None, str(scratch)):
-            raise
-        raise type(error)(f"cannot write {path}: {error.strerror}") from error
+        with blaming(path):
+            yield scratch
+            move_into_place(scratch, path)
     finally:
         scratch.unlink(missing_ok=True)

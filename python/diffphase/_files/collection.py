@@ -5,18 +5,20 @@ import itertools
 import math
 import os
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
+from .layout import select_channel
 from .limits import describe_shape
-from .metadata import Metadata
+from .metadata import combined
+from .micro_manager import Acquisition, acquisition
 from .names import Source
-from .readers import open_file
+from .readers import naming, open_file
 from .stack import ReadOptions, Stack
 
 _FILES_KEPT_OPEN = 16
@@ -33,10 +35,28 @@ def open_sources(sources: Sequence[Source], options: ReadOptions) -> Iterator[St
     with ExitStack() as resources:
         if len(sources) == 1:
             yield _open(sources[0], options, resources)
-        else:
-            collection = _Collection(sources, options)
-            resources.callback(collection.close)
-            yield collection.survey()
+            return
+        collection = _Collection(sources, options)
+        resources.callback(collection.close)
+        with naming(sources[0].path.parent):
+            series = acquisition([source.path for source in sources], options.channel)
+        stack = collection.survey() if series is None else collection.arranged(series)
+        with naming(sources[0].path):
+            stack = select_channel(stack, options.channel)
+        yield stack
+
+
+def distinct_sources(sources: Sequence[Source], options: ReadOptions) -> list[Source]:
+    """Without the files that are read through another, as those of an OME set are."""
+    collection = _Collection(sources, options)
+    try:
+        return [sources[number] for number in collection.headers()]
+    finally:
+        collection.close()
+
+
+def _unread(*_: int) -> Array:
+    raise ValueError("the file is closed")
 
 
 class _Collection:
@@ -44,8 +64,6 @@ class _Collection:
         self._sources = sources
         self._options = options
         self._open_files: dict[int, tuple[Stack, ExitStack]] = {}
-        self._shapes: list[tuple[int, ...]] = []
-        self._starts: list[int] = []
 
     def close(self) -> None:
         while self._open_files:
@@ -61,58 +79,112 @@ class _Collection:
                 self._open_files[number] = stack, resources.pop_all()
         return self._open_files[number][0]
 
-    def survey(self) -> Stack:
-        """Reads every header."""
-        with suppress(OSError, ValueError):
-            files = self._file(0).metadata.files
-            if all(os.path.realpath(source.path) in files for source in self._sources):
-                return self._file(0)
-        shapes: list[tuple[int, ...] | None] = []
-        kinds: dict[tuple[int, ...], tuple[str, Metadata]] = {}
-        dtypes: set[np.dtype[Any]] = set()
-        pixel_sizes: set[tuple[float, float]] = set()
-        positions: list[float] = []
-        for number in range(len(self._sources)):
+    def _read(self, number: int, shape: tuple[int, ...], index: int) -> Array:
+        stack = self._file(number)
+        if stack.shape != shape:
+            raise ValueError(
+                f"{self._sources[number]} is {describe_shape(stack.shape)}, but the other "
+                f"images are {describe_shape(shape)}; for one output a file, give -o a folder"
+            )
+        return stack.read(index)
+
+    def headers(self, numbers: Sequence[int] | None = None) -> dict[int, Stack | None]:
+        """What each file holds, or None if it cannot be read. A set counts once."""
+        found: dict[int, Stack | None] = {}
+        owners: dict[tuple[str, str | None], int] = {}
+
+        def is_part(number: int) -> bool:
+            source = self._sources[number]
+            place = os.path.realpath(source.path), source.dataset
+            return bool(owners) and owners.get(place, number) != number
+
+        for number in range(len(self._sources)) if numbers is None else numbers:
+            if is_part(number):
+                continue
             try:
                 stack = self._file(number)
             except (OSError, ValueError):
-                shapes.append(None)
+                found[number] = None
                 continue
-            shapes.append(stack.shape)
-            kinds.setdefault(stack.shape, (stack.axes, stack.metadata))
-            dtypes.add(stack.dtype)
-            if stack.metadata.pixel_size:
-                pixel_sizes.add(stack.metadata.pixel_size)
-            if stack.count == 1:
-                positions += stack.metadata.z or ()
-        if not kinds:
-            self._file(0)
-        usual = Counter(shape for shape in shapes if shape).most_common(1)[0][0]
-        axes, metadata = kinds[usual]
-        if len(usual) == 2:
-            metadata = replace(metadata, z=tuple(positions) or None)
-        if pixel_sizes and not np.allclose(list(pixel_sizes), min(pixel_sizes), 1e-4, 0):
-            note = "the files state different pixel sizes, so none is used"
-            metadata = replace(metadata, pixel_size=None, notes=(*metadata.notes, note))
+            references = dict.fromkeys(stack.references, _unread)
+            found[number] = replace(stack, read=_unread, references=references)
+            for path in stack.metadata.files:
+                owners[path, self._sources[number].dataset] = number
+        return {number: stack for number, stack in found.items() if not is_part(number)}
+
+    def _usual(self, headers: dict[int, Stack | None]) -> tuple[Stack, list[Stack], np.dtype[Any]]:
+        """The first file of the commonest shape, all that can be read, and a type for them."""
+        if not (stacks := [stack for stack in headers.values() if stack]):
+            self._file(next(iter(headers)))
+        shape = Counter(stack.shape for stack in stacks).most_common(1)[0][0]
+        dtype = np.result_type(*{stack.dtype for stack in stacks})
+        return next(stack for stack in stacks if stack.shape == shape), stacks, dtype
+
+    def arranged(self, series: Acquisition) -> Stack:
+        """Micro-Manager's files, each in its place. The first stack's headers stand for all."""
+        planes = series.shape[-1] if "Z" in series.axes else 1
+        present = [number for number in series.files if number is not None]
+        usual, stacks, dtype = self._usual(self.headers(present[: max(planes, 3)]))
+        own = combined([stack.metadata for stack in stacks[:planes]], one_plane_each=True)
+        metadata = replace(
+            own,
+            pixel_size=series.metadata.pixel_size or own.pixel_size,
+            z=(own.z if own.defocus(planes) else None) or series.metadata.z,
+        )
+
+        def read(index: int) -> Array:
+            if (number := series.files[index]) is None:
+                place = zip(series.axes, np.unravel_index(index, series.shape), strict=True)
+                where = ", ".join(f"{axis} = {step}" for axis, step in place)
+                raise ValueError(f"{self._sources[0].path.parent} has no image for {where}")
+            return self._read(number, usual.shape[-2:], 0)
+
+        return Stack((*series.shape, *usual.shape[-2:]), dtype, read, series.axes, metadata)
+
+    def survey(self) -> Stack:
+        """The files along a new first axis. Reads every header."""
+        headers = self.headers()
+        numbers = list(headers)
+        if len(numbers) == 1:
+            return self._file(numbers[0])
+        usual, stacks, dtype = self._usual(headers)
+        one_plane_each = usual.count == 1 or (
+            "Z" not in usual.axes and len(usual.metadata.z or ()) == 1
+        )
+        metadata = combined([stack.metadata for stack in stacks], one_plane_each)
+        has_planes = one_plane_each and len(metadata.z or ()) == len(numbers)
 
         # Cubes of several lengths are joined end to end, unless they are labelled as z stacks.
         def fits(shape: tuple[int, ...]) -> bool:
-            return len(usual) <= 3 and len(shape) <= 3 and shape[-2:] == usual[-2:] and axes != "Z"
+            cubes = max(len(usual.shape), len(shape)) <= 3
+            return cubes and shape[-2:] == usual.shape[-2:] and usual.axes != "Z" and not has_planes
 
-        self._shapes = [shape if shape and fits(shape) else usual for shape in shapes]
-        counts = (math.prod(shape[:-2]) for shape in self._shapes)
-        self._starts = list(itertools.accumulate(counts, initial=0))
-        dtype = np.result_type(*dtypes)
-        if len(set(self._shapes)) > 1:
-            return Stack((self._starts[-1], *usual[-2:]), dtype, self._read, "Q", metadata)
-        return Stack((len(shapes), *usual), dtype, self._read, "Q" + axes, metadata)
+        shapes = [s.shape if s and fits(s.shape) else usual.shape for s in headers.values()]
+        starts = list(itertools.accumulate((math.prod(s[:-2]) for s in shapes), initial=0))
 
-    def _read(self, index: int) -> Array:
-        number = bisect.bisect_right(self._starts, index) - 1
-        stack = self._file(number)
-        if stack.shape != self._shapes[number]:
-            raise ValueError(
-                f"{self._sources[number]} is {describe_shape(stack.shape)}, but the other "
-                f"images are {describe_shape(self._shapes[number])}"
+        def read(index: int) -> Array:
+            entry = bisect.bisect_right(starts, index) - 1
+            return self._read(numbers[entry], shapes[entry], index - starts[entry])
+
+        if len(set(shapes)) > 1:
+            shape, axes = (starts[-1], *usual.shape[-2:]), usual.axes or "Q"
+        else:
+            shape, axes = (len(shapes), *usual.shape), ("Z" if has_planes else "Q") + usual.axes
+        references = {
+            role: self._reference(role, [n for n, s in headers.items() if s], has_planes)
+            for role in usual.references
+            if all(role in stack.references for stack in stacks)
+        }
+        if references and not has_planes:
+            metadata = metadata.noting(
+                "the darks and flats of all the files are averaged; for each scan to keep its own, "
+                "give -o a folder"
             )
-        return stack.read(index - self._starts[number])
+        return Stack(shape, dtype, read, axes, metadata, references)
+
+    def _reference(self, role: str, numbers: list[int], each_plane: bool) -> Callable[[], Array]:
+        def read() -> Array:
+            images = (self._file(number).references[role]() for number in numbers)
+            return np.stack(list(images)) if each_plane else np.asarray(sum(images)) / len(numbers)
+
+        return read

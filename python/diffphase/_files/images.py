@@ -25,14 +25,16 @@ class Images:
     """Images and the scale that their files state. NumPy takes it for `data`."""
 
     data: Any
-    """(..., ny, nx) in the files' number type: a NumPy array, or a Dask array if lazy."""
+    """(..., ny, nx) in the files' number type, unless they calibrate it:
+    a NumPy array, or a Dask array if lazy."""
     pixel_size: tuple[float, float] | None
     """(dy, dx) in metres."""
     z: tuple[float, ...] | None
     """Metres from the focus for each plane; from the middle plane where the file names no focus."""
     _: KW_ONLY
     axes: str = ""
-    """A letter for each axis of `data`: T (time), Z, Q (unknown or other), and last YX."""
+    """A letter for each axis of `data`: T (time), C (channel), P (position or angle), Q (unknown),
+    and then Z, Y and X."""
     unit: str = ""
     """Of the values, where the file states one."""
     wavelength: float | None = None
@@ -47,6 +49,12 @@ class Images:
     """Of the objective's immersion medium."""
     source_distance: float | None = None
     """From a point source to the object, in metres."""
+    dark: Array | None = None
+    """The mean of a scan's own darks, which are not in `data`."""
+    flat: Array | None = None
+    """Likewise of its flats."""
+    notes: tuple[str, ...] = ()
+    """What the files say that was not believed, or that may spoil a phase."""
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
         return np.array(self.data, dtype=dtype, copy=copy)
@@ -61,7 +69,7 @@ def read_images(
     max_bytes: int = DEFAULT_MAX_BYTES,
     lazy: bool = False,
 ) -> Images:
-    """Reads TIFF, PNG, BMP, JPEG, FITS, NPY, NPZ, HDF5, MATLAB or MRC files as (..., ny, nx).
+    """Reads images in any format of docs/files.md as (..., planes, ny, nx), with their scale.
 
     Args:
         paths: a file, a folder, a pattern (taken in natural order), or a list of them.
@@ -75,13 +83,18 @@ def read_images(
     options = ReadOptions(dataset, channel, planes_last, max_bytes)
     with open_sources(sources, options) as stack:
         data = _lazy_array(sources, options, stack) if lazy else stack.load(max_bytes)
-    planes = stack.shape[stack.axes.find("Z") if "Z" in stack.axes else -3] if stack.axes else 1
-    metadata = stack.metadata
+        references = {role: read() for role, read in stack.references.items()}
+    metadata, axes, axis = stack.metadata, stack.axes, stack.plane_axis
+    if axis is not None and (axes[axis] == "Z" or stack.z):
+        data, axes = np.moveaxis(data, axis, -3), axes[:axis] + axes[axis + 1 :] + "Z"
     return Images(
         data,
         metadata.pixel_size,
-        metadata.defocus(planes),
-        axes=stack.axes + "YX",
+        stack.z,
+        axes=axes + "YX",
+        dark=references.get("dark"),
+        flat=references.get("flat"),
+        notes=metadata.notes,
         unit=metadata.value_unit,
         **{name: getattr(metadata, name) for name in OPTICS},
     )

@@ -1,18 +1,16 @@
 """Brings colour, channels and planes-last arrays to the one layout: grey (..., ny, nx)."""
 
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
-from .limits import check_bytes, check_images
+from .limits import check_bytes, check_channel, check_images
 from .metadata import Metadata
 from .stack import ReadOptions, Stack, StoredArray
-
-
-def _check_channel(channel: int, count: int) -> None:
-    if not 0 <= channel < count:
-        raise ValueError(f"it has no channel {channel}: its channels are 0 to {count - 1}")
 
 
 def to_grey(image: Array, channel: int | None) -> Array:
@@ -21,7 +19,7 @@ def to_grey(image: Array, channel: int | None) -> Array:
         return image
     colours = image[..., : 1 if image.shape[-1] == 2 else 3]
     if channel is not None:
-        _check_channel(channel, image.shape[-1])
+        check_channel(channel, image.shape[-1])
         return image[..., channel]
     lit = [colour for colour in np.moveaxis(colours, -1, 0) if colour.any()] or [image[..., 0]]
     if not all(np.array_equal(colour, lit[0], equal_nan=True) for colour in lit[1:]):
@@ -35,15 +33,15 @@ def to_grey(image: Array, channel: int | None) -> Array:
 def select_channel(stack: Stack, channel: int | None) -> Stack:
     """Removes the channel axis of a hyperstack.
 
-    Where it is the only leading axis it stays unless a channel is asked for, since tifffile and
-    others label the planes of a plain stack as channels.
+    Where it is the only leading axis it stays unless a channel is asked for: two cameras at
+    different distances are two channels.
     """
     if "C" not in stack.axes or (stack.axes == "C" and channel is None):
         return stack
     axis = stack.axes.index("C")
     if channel is None:
         raise ValueError(f"it has {stack.shape[axis]} channels: choose one with --channel (from 0)")
-    _check_channel(channel, stack.shape[axis])
+    check_channel(channel, stack.shape[axis])
     return replace(
         stack,
         shape=stack.shape[:axis] + stack.shape[axis + 1 :],
@@ -52,9 +50,59 @@ def select_channel(stack: Stack, channel: int | None) -> Stack:
     )
 
 
+def named_stack(
+    shape: Sequence[int],
+    dtype: np.dtype[Any],
+    letters: str,
+    take: Callable[[tuple[Any, ...]], Any],
+    options: ReadOptions,
+    metadata: Metadata,
+) -> Stack:
+    """An array with a letter for each axis, in any order. `take` indexes it as NumPy would."""
+    if not letters.count("Y") == letters.count("X") == 1:
+        raise ValueError(f"it holds no images across the beam: its axes are {', '.join(letters)}")
+    inner = [letters.index(letter) for letter in "YXS" if letter in letters]
+    leading = [axis for axis in range(len(shape)) if axis not in inner]
+    sizes = tuple(shape[axis] for axis in leading)
+    check_bytes([shape[axis] for axis in inner], dtype, options.max_bytes)
+
+    def read(index: int) -> Array:
+        place = dict(zip(leading, map(int, np.unravel_index(index, sizes)), strict=True))
+        image = np.asarray(take(tuple(place.get(axis, slice(None)) for axis in range(len(shape)))))
+        return to_grey(image.transpose(np.argsort(np.argsort(inner))), options.channel)
+
+    labels = "".join(letters[axis] if letters[axis] in "ZTCQ" else "P" for axis in leading)
+    return Stack((*sizes, shape[inner[0]], shape[inner[1]]), dtype, read, labels, metadata)
+
+
+def with_image_axes(letters: str) -> str:
+    """Takes the last two unknown axes for the rows and columns, unless others are named so."""
+    if letters.count("Y") == letters.count("X") == 1:
+        return letters
+    free = [axis for axis, letter in enumerate(letters) if letter in "QYX"]
+    names = dict.fromkeys(free, "Q") | dict(zip(free[::-1], "XY", strict=False))
+    return "".join(names.get(axis, letter) for axis, letter in enumerate(letters))
+
+
+def _indexer(
+    array: StoredArray, letters: str, options: ReadOptions
+) -> Callable[[tuple[Any, ...]], Any]:
+    """Indexes the array, of which it reads only the block that holds the image."""
+    outer = min(letters.index(letter) for letter in "YXS" if letter in letters)
+    check_bytes(array.shape[outer:], array.dtype, options.max_bytes)
+    block = functools.lru_cache(maxsize=1)(array.part)
+    return lambda index: block(index[:outer])[index[outer:]]
+
+
 def stack_of(array: StoredArray, options: ReadOptions, metadata: Metadata) -> Stack:
-    """An unlabelled array as images: planes first, unless the last axis is colour or planes."""
+    """An array as images. Without names, planes come first unless the last axis is colour."""
     shape, dtype = array.shape, array.dtype
+    letters = with_image_axes(metadata.axes)
+    is_named = len(letters) == len(shape) and set(metadata.axes) != {"Q"} and "Y" in letters
+    if is_named and not options.planes_last:
+        return named_stack(
+            shape, dtype, letters, _indexer(array, letters, options), options, metadata
+        )
     if options.planes_last and len(shape) > 2:
         moved = (*shape[:1:-1], *shape[:2])
         check_images(moved, dtype)

@@ -31,6 +31,12 @@ def check_images(shape: Sequence[int], dtype: np.dtype[Any]) -> None:
     check_count(math.prod(shape[:-2]))
 
 
+def check_channel(channel: int, count: int) -> None:
+    """Refuses a channel that the images do not have."""
+    if not 0 <= channel < count:
+        raise ValueError(f"it has no channel {channel}: its channels are 0 to {count - 1}")
+
+
 def check_count(count: int) -> None:
     """Refuses a file that claims more images than any we read."""
     if count > MAX_IMAGES:

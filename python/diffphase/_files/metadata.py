@@ -1,22 +1,18 @@
 """The scale that a file states, and which statements are to be believed."""
 
 import math
-import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .units import metres_per, parse_lengths
+from .units import STATED_LENGTH, Dimension, split_multiple
 
 _METRES_PER_INCH = 0.0254
 _FINEST_PRINT_DPI = 1200.5
 _SCANNER_DPI = (1440, 1600, 2400, 2540, 3200, 4800, 9600)
-_PIXEL_NAMES = ("pixelsize", "pixelpitch", "dx")
-_Z_NAMES = ("z", "defocus", "zpositions")
-_STEP_NAMES = ("zstep", "dz")
-_SCALE_ENTRY = re.compile(r"pixel|d[xz]|z|defocus|element_size|units?$", re.IGNORECASE)
+_IMMERSIONS = {"air": 1.0, "water": 1.333, "waterdipping": 1.333, "glycerol": 1.47, "oil": 1.518}
 
 OPTICS = (
     *("wavelength", "energy", "voltage"),
@@ -46,9 +42,29 @@ class Metadata:
     source_distance: float | None = None
     """From a point source to the object."""
     value_unit: str = ""
+    axes: str = ""
+    """A letter for each axis of the stored array, where an attribute names them."""
+    record: Mapping[str, Any] = field(default_factory=dict)
+    """That of one of our own outputs."""
     notes: tuple[str, ...] = ()
     files: frozenset[str] = frozenset()
-    """The real paths of a set that is read whole through any one of its files."""
+    """The real paths of a set that is read whole through this file."""
+
+    def noting(self, note: str) -> "Metadata":
+        """With one more thing to tell the user."""
+        return replace(self, notes=(*self.notes, note))
+
+    def completed(self, other: "Metadata") -> "Metadata":
+        """With the scale and optics of `other` where this has none."""
+        names = ("pixel_size", "z_step", *OPTICS, *(() if self.z else ("z", "z_is_defocus")))
+        filled = {name: getattr(self, name) or getattr(other, name) for name in names}
+        return replace(self, **filled, notes=self.notes + other.notes)
+
+    def recorded(self, record: Mapping[str, Any]) -> "Metadata":
+        """With the record of one of our outputs, whose leading axes are never a stack's planes."""
+        if not record:
+            return self
+        return replace(self, z_step=None, value_unit=str(record.get("unit", "")), record=record)
 
     def defocus(self, planes: int) -> tuple[float, ...] | None:
         """Each plane's distance from the focus: the middle plane, where the file names none."""
@@ -63,18 +79,49 @@ class Metadata:
         return None
 
 
-def length(value: Any, unit: object) -> float | None:
-    """Metres, or None unless `value` is a finite number and `unit` a unit of length."""
+def measure(value: Any, unit: object, dimension: Dimension) -> float | None:
+    """The base unit's number, or None unless `value` is finite and `unit` of that dimension."""
+    multiple, name = split_multiple(str(unit).strip())
     try:
-        metres = float(value) * (metres_per(unit) or math.nan)
+        number = float(value) * multiple * float(dimension.factor(name) or math.nan)
     except (TypeError, ValueError):
         return None
-    return float(f"{metres:.12g}") if math.isfinite(metres) else None
+    return float(f"{number:.12g}") if math.isfinite(number) else None
+
+
+def length(value: Any, unit: object) -> float | None:
+    """Metres, or None unless `value` is a finite number and `unit` a unit of length."""
+    return measure(value, unit, STATED_LENGTH)
+
+
+def above_zero(value: Any) -> float | None:
+    """A finite, positive number, or None: instruments write 0 or -1 for what they do not know."""
+    try:
+        number = float(np.asarray(value).item())
+    except (TypeError, ValueError):
+        return None
+    return number if 0 < number < math.inf else None
+
+
+def immersion_index(name: object) -> float | None:
+    """The usual refractive index of an immersion medium."""
+    return _IMMERSIONS.get(str(name).lower())
 
 
 def pixel_pair(height: float | None, width: float | None) -> tuple[float, float] | None:
     """(dy, dx); a file that gives only the width has square pixels."""
     return (abs(height or width), abs(width)) if width else None
+
+
+def from_coordinates(positions: Mapping[str, Sequence[float | None]]) -> Metadata:
+    """The scale from the metres along the axes Z, Y and X."""
+    known = {
+        axis: [value for value in values if value is not None] for axis, values in positions.items()
+    }
+    steps = (np.diff(known.get(axis, [])) for axis in "YX")
+    height, width = (length(along[0], "m") if along.size else None for along in steps)
+    z = tuple(known.get("Z", ()))
+    return Metadata(pixel_pair(height, width), z or None, z_is_defocus=len(z) == 1 or 0 in z)
 
 
 def unless_for_print(pixel_size: tuple[float, float] | None) -> tuple[float, float] | None:
@@ -86,53 +133,43 @@ def unless_for_print(pixel_size: tuple[float, float] | None) -> tuple[float, flo
     return None if dpi < _FINEST_PRINT_DPI or scanned else pixel_size
 
 
-def may_hold_scale(name: str, shape: Iterable[int]) -> bool:
-    """Whether a container's entry is worth reading for `from_entries`."""
-    return bool(_SCALE_ENTRY.match(name)) and math.prod(shape) <= 10_000
+def combined(parts: Sequence[Metadata], one_plane_each: bool) -> Metadata:
+    """What several files say together. Where they disagree, none is believed."""
+    notes = dict.fromkeys(note for part in parts for note in part.notes)
 
+    def agreed(values: Iterable[Any], what: str) -> Any:
+        stated = list(dict.fromkeys(value for value in values if value is not None))
+        if all(
+            np.shape(value) == np.shape(stated[0]) and np.allclose(value, stated[0], 1e-4, 0)
+            for value in stated
+        ):
+            return stated[0] if stated else None
+        notes[f"the files state different {what}, so none is used"] = None
+        return None
 
-def from_entries(entries: Mapping[str, Any]) -> Metadata:
-    """The scale in attributes or variables such as `pixel_size_um`, or `z` beside `z_unit`."""
-    plain = {re.sub(r"[_\s-]", "", name).lower(): value for name, value in entries.items()}
-    notes: list[str] = []
-    pixel = _lengths(plain, _PIXEL_NAMES, notes)
-    z = _lengths(plain, _Z_NAMES, notes)
-    step = _lengths(plain, _STEP_NAMES, notes)
-    voxel = _lengths(plain, ("elementsize",), notes)  # Fiji's and ilastik's (z, y, x)
-    pixel = pixel or voxel[-2:]
-    step = step or voxel[-3:-2]
-    return Metadata(
-        pixel_size=pixel_pair(pixel[0], pixel[-1]) if len(pixel) in (1, 2) else None,
-        z=tuple(z) or None,
-        z_step=(step[0] or None) if step else None,
-        z_is_defocus=len(z) == 1 or 0 in z or any(name.startswith("defocus") for name in plain),
-        notes=tuple(notes),
-    )
-
-
-def _text(value: Any) -> str | None:
-    items = np.ravel(np.asarray(value, dtype=object))
-    item = items[0] if items.size == 1 else None
-    if isinstance(item, bytes):
-        return item.decode(errors="replace")
-    return item if isinstance(item, str) else None
-
-
-def _lengths(entries: Mapping[str, Any], names: Iterable[str], notes: list[str]) -> list[float]:
-    for name in names:
-        for key, value in entries.items():
-            unit = key.removeprefix(name)
-            if unit == key or (unit and metres_per(unit) is None):
-                continue
-            for label in (f"{name}unit", f"{name}units", "unit", "units"):
-                unit = unit or _text(entries.get(label)) or ""
-            try:
-                if (text := _text(value)) is not None:
-                    return parse_lengths(text)
-            except ValueError:
-                pass
-            metres = [length(number, unit) for number in np.ravel(np.asarray(value, dtype=object))]
-            if None not in metres:
-                return [number for number in metres if number is not None]
-            notes.append(f"the file's {key!r} has no unit of length, so it is not used")
-    return []
+    names = {"pixel_size": "pixel sizes", "z_step": "z steps"}
+    names |= {name: f"values of {name}" for name in OPTICS}
+    values = {
+        name: agreed((getattr(part, name) for part in parts), what) for name, what in names.items()
+    }
+    z: tuple[float, ...] | None = parts[0].z
+    is_defocus = all(part.z_is_defocus for part in parts)
+    if one_plane_each:
+        z = tuple(value for part in parts for value in (part.z or ())[:1]) or None
+        if z and len(set(z)) == 1 < len(parts):  # The stage stood still: this is no stack.
+            z, values["z_step"] = tuple(set(z)), None
+        elif z and len(set(z)) < len(parts):
+            z = None
+    elif planes := [part.defocus(len(part.z)) for part in parts if part.z]:
+        # A stage's readings scatter, and each stack may start at another height.
+        first = np.array(planes[0] or 0)
+        if not all(
+            np.shape(z or 0) == first.shape and np.allclose(z or 0, first, 0, 0.02 * np.ptp(first))
+            for z in planes
+        ):
+            notes["the files state different z, so none is used"] = None
+            z = values["z_step"] = None
+    if len(units := {part.value_unit for part in parts} - {""}) > 1:
+        notes[f"the files' values have different units: {', '.join(sorted(units))}"] = None
+    files = frozenset().union(*(part.files for part in parts))
+    return replace(parts[0], **values, z=z, z_is_defocus=is_defocus, notes=(*notes,), files=files)

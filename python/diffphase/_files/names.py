@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from .readers import IMAGE_SUFFIXES
+from .micro_manager import is_named_so
+from .readers import IMAGE_SUFFIXES, is_zarr
 
 PathLike = str | os.PathLike[str]
 
@@ -49,10 +50,20 @@ def undo_shell_order(names: Sequence[str]) -> list[str]:
     return list(names)
 
 
+def images_in(folder: str) -> list[str]:
+    """The image files that lie directly in a folder."""
+    found = glob.glob(os.path.join(glob.escape(folder), "*"))
+    return [path for path in found if path.lower().endswith(IMAGE_SUFFIXES)]
+
+
 def _matches(name: str) -> list[str]:
-    if os.path.isdir(name):
-        found = glob.glob(os.path.join(glob.escape(name), "*"))
-        found = [path for path in found if path.lower().endswith(IMAGE_SUFFIXES)]
+    if os.path.isdir(name) and not is_zarr(Path(name)):
+        # Micro-Manager has a folder for each position.
+        found = images_in(name) or [
+            path
+            for path in glob.glob(os.path.join(glob.escape(name), "*", "img_*"))
+            if is_named_so(Path(path))
+        ]
         if not found:
             raise FileNotFoundError(f"the folder {name} holds no image files")
     elif os.path.exists(name) or not re.search(r"[*?[]", name):
@@ -66,6 +77,8 @@ def _matches(name: str) -> list[str]:
         folder = glob.escape(folder) if os.path.isdir(folder) else folder
         if not (found := glob.glob(os.path.join(folder, pattern))):
             raise FileNotFoundError(f"no file matches {name}")
+        if all(map(os.path.isdir, found)):
+            return [path for each in natural_order(found) for path in _matches(each)]
     return natural_order(found)
 
 

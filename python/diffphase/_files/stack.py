@@ -9,6 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from .._arrays import Array
+from .._axes import focus_axis
 from .limits import DEFAULT_MAX_BYTES, check_bytes, check_complete, check_images, describe_shape
 from .metadata import Metadata
 
@@ -29,7 +30,7 @@ class ReadOptions:
 class Stack:
     """Images of shape (..., ny, nx), of which `read(i)` gives the i-th in C order.
 
-    `axes` has a letter for each leading axis: Z (focus), T (time), C (channel) or Q (unknown).
+    `axes` has a letter for each leading axis: Z, T, C, P or Q, as `_axes` explains.
     """
 
     shape: tuple[int, ...]
@@ -37,6 +38,8 @@ class Stack:
     read: Callable[[int], Array]
     axes: str = ""
     metadata: Metadata = field(default_factory=Metadata)
+    references: Mapping[str, Callable[[], Array]] = field(default_factory=dict)
+    """Reads the mean "dark" and "flat", or one for each plane, where the files hold their own."""
 
     def __post_init__(self) -> None:
         check_images(self.shape, self.dtype)
@@ -46,6 +49,30 @@ class Stack:
     def count(self) -> int:
         """The number of images."""
         return math.prod(self.shape[:-2])
+
+    @property
+    def plane_axis(self) -> int | None:
+        """The axis that the file's z belongs to; None if each image stands alone."""
+        one_distance = self.metadata.z_is_defocus and len(self.metadata.z or ()) == 1
+        return None if one_distance and "Z" not in self.axes else focus_axis(self.axes)
+
+    @property
+    def z(self) -> tuple[float, ...] | None:
+        """Each plane's distance from the focus, if the file tells."""
+        axis = self.plane_axis
+        return self.metadata.defocus(1 if axis is None else self.shape[axis])
+
+    def mean(self) -> Array:
+        """The mean image, read one image at a time."""
+        total = np.zeros(self.shape[-2:])
+        for index in range(self.count):
+            total += self.read(index)
+        return total / self.count
+
+    def mapped(self, convert: Callable[[Array], Array]) -> "Stack":
+        """With each image's values converted."""
+        dtype = convert(np.zeros((1, 1), self.dtype)).dtype
+        return replace(self, dtype=dtype, read=lambda index: convert(self.read(index)))
 
     def squeezed(self) -> "Stack":
         """Without leading axes of length one."""
@@ -117,6 +144,7 @@ def choose_array(shapes: Mapping[str, tuple[int, ...]], wanted: str | None) -> s
         for name, shape in shapes.items()
         if sum(size >= _SMALLEST_IMAGE_SIDE for size in shape) >= 2
     ]
+    images = images or [name for name, shape in shapes.items() if len(shape) > 2]
     if wanted is None and len(images) == 1:
         return images[0]
     for name in shapes:

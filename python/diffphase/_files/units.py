@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal, DecimalException
 
 MAX_RANGE_LENGTH = 10_000
@@ -20,7 +20,7 @@ class Dimension:
 
     def factor(self, unit: str) -> Decimal | None:
         """The size of `unit`, or None if it is not one of ours."""
-        word = _plain(unit).lower().replace("μ", "u").replace("meter", "metre")
+        word = _plain(unit).lower().replace("μ", "u").replace("meter", "metre").replace("_", "")
         size = self.units.get(word) or (len(word) > 3 and self.units.get(word.removesuffix("s")))
         return Decimal(size) if size else None
 
@@ -33,8 +33,17 @@ LENGTH = Dimension(
     | {"micron": "1e-6", "nanometre": "1e-9", "picometre": "1e-12"}
     | dict.fromkeys(["a", "å", "angstrom", "ångström"], "1e-10"),
 )
+STATED_LENGTH = replace(
+    LENGTH,
+    units=LENGTH.units
+    | {"km": "1e3", "dm": "1e-1", "fm": "1e-15", "kilometre": "1e3", "decimetre": "1e-1"}
+    | {"in": "0.0254", "inch": "0.0254", "inches": "0.0254", "thou": "2.54e-5", "ang": "1e-10"},
+)
+"""With the rarer units that formats allow."""
 ENERGY = Dimension(
-    "photon energy", "20keV (eV, keV or MeV)", {"ev": "1", "kev": "1e3", "mev": "1e6"}
+    "photon energy",
+    "20keV (eV, keV or MeV)",
+    {"ev": "1", "kev": "1e3", "mev": "1e6"} | {"electronvolt": "1", "kiloelectronvolt": "1e3"},
 )
 VOLTAGE = Dimension("voltage", "300kV (V, kV or MV)", {"v": "1", "kv": "1e3", "mv": "1e6"})
 BYTES = Dimension(
@@ -52,8 +61,14 @@ def _plain(text: str) -> str:
 
 def metres_per(unit: object) -> float | None:
     """The length of a unit named in a file's metadata; None for `pixel`, `deg` and the like."""
-    factor = LENGTH.factor(str(unit))
+    factor = STATED_LENGTH.factor(str(unit))
     return None if factor is None else float(factor)
+
+
+def split_multiple(unit: str) -> tuple[float, str]:
+    """The factor and the unit in `10**-9 m`, `10^(-9) m`, `10-9 m` or `1e-9 m`, as in FITS."""
+    power = re.match(r"(?:10(?:\*\*|\^|(?=[-+]))|1(?:\.0*)?[eE])\(?([-+]?\d{1,2})\)?[ *.]*", unit)
+    return (10.0 ** int(power[1]), unit[power.end() :]) if power else (1.0, unit)
 
 
 def _split(text: str, dimension: Dimension) -> tuple[Decimal, Decimal | None]:

@@ -8,22 +8,19 @@ import numpy as np
 
 from .._result import announce
 from .metadata import Metadata
-from .units import metres_per
+from .units import metres_per, split_multiple
 
 _RADIANS = {"": 1.0, "rad": 1.0, "radian": 1.0, "mrad": 1e-3, "urad": 1e-6}
 _RADIANS |= dict.fromkeys(["deg", "degree", "°"], math.pi / 180)
 _WAVES = ("wave", "wavelength", "lambda", "λ", "wv", "cycle", "turn")
 _REMARKS = re.compile(r"\b(?:rms|opd|wfe|wavefront|phase|of)\b|[][()]", re.IGNORECASE)
-# FITS writes a multiple of a unit as 10**-9 m, 10^(-9) m or 10-9 m.
-_MULTIPLE = re.compile(r"(?:10(?:\*\*|\^|(?=[-+]))|1(?:\.0*)?e) *([-+]?\d{1,2})[ *.]*", re.I)
 
 
 def radians_per_value(metadata: Metadata, wavelength: float | None) -> float:
     """The phase, at the sensor's `wavelength`, that a value of 1 in the file stands for."""
     stated = metadata.value_unit
-    unit, multiple = _REMARKS.sub(" ", stated).strip(), 1.0
-    if power := _MULTIPLE.match(unit):
-        unit, multiple = unit[power.end() :], 10.0 ** int(power[1])
+    multiple, unit = split_multiple(stated.strip())
+    unit = _REMARKS.sub(" ", unit).strip()
     word = unit.lower().removesuffix("s") if len(unit) > 1 else unit
     if word in _RADIANS:
         return multiple * _RADIANS[word]

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .atomic import check_destination, check_room, replacing
+from . import zarr_writer
+from .atomic import blaming, check_destination, check_room, replacing
+from .draft import Draft
 from .readers.npy import record_path
 from .record import RECORD_VERSION, encode_record, package_version
 from .units import handy_unit, in_unit
@@ -39,11 +42,7 @@ class Output:
         return encode_record(scale | dict(self.parameters))
 
 
-def _as_bytes(frames: Iterator[Array], dtype: np.dtype[Any]) -> Iterator[bytes]:
-    return (frame.astype(dtype, copy=False).tobytes() for frame in frames)
-
-
-def _write_tiff(path: Path, output: Output, frames: Iterator[Array]) -> None:
+def _lay_out_tiff(path: Path, output: Output) -> int:
     import tifffile
 
     count = math.prod(output.shape[:-2])
@@ -57,9 +56,8 @@ def _write_tiff(path: Path, output: Output, frames: Iterator[Array]) -> None:
         metadata["unit"] = "micron" if unit == "um" else unit
         resolution = tuple(1 / in_unit(size, unit) for size in output.pixel_size[::-1])
     size = 4 * math.prod(shape) + _TIFF_PAGE_HEADER_BYTES * count
-    tifffile.imwrite(
+    place = tifffile.imwrite(
         path,
-        _as_bytes(frames, np.dtype(np.float32)),
         shape=shape,
         dtype=np.float32,
         imagej=True,
@@ -67,18 +65,22 @@ def _write_tiff(path: Path, output: Output, frames: Iterator[Array]) -> None:
         resolution=resolution,  # type: ignore[arg-type]
         metadata=metadata | {"Info": output.record},
         software=f"diffphase {package_version()}",
+        returnoffset=True,
     )
+    assert place is not None
+    return int(place[0])
 
 
-def _write_fits(path: Path, output: Output, frames: Iterator[Array]) -> None:
+def _lay_out_fits(path: Path, output: Output) -> int:
     from astropy.io import fits
 
     header = fits.Header({"SIMPLE": True, "BITPIX": -8 * output.dtype.itemsize})
     header["NAXIS"] = len(output.shape)
     header.update({f"NAXIS{axis}": size for axis, size in enumerate(output.shape[::-1], 1)})
-    header.update(BTYPE=output.quantity, BUNIT=output.unit)
+    header.update(OBJECT=output.quantity, BTYPE=output.quantity, BUNIT=output.unit)
     if output.pixel_size:
         unit = handy_unit(output.pixel_size[1])
+        header["WCSNAME"] = "object plane"  # Without a name, DS9 shows no linear system.
         for axis, (name, size) in enumerate(zip("XY", output.pixel_size[::-1], strict=True), 1):
             cards = {"CTYPE": name, "CUNIT": unit, "CRPIX": 1.0, "CRVAL": 0.0}
             cards["CDELT"] = in_unit(size, unit)
@@ -88,19 +90,20 @@ def _write_fits(path: Path, output: Output, frames: Iterator[Array]) -> None:
     header["LONGSTRN"] = "OGIP 1.0"
     header["DPRECORD"] = output.record
     with path.open("wb") as stream:
-        stream.write(header.tostring().encode("ascii"))
-        stream.writelines(_as_bytes(frames, output.dtype.newbyteorder(">")))
-        stream.write(bytes(-stream.tell() % _FITS_BLOCK))
+        offset = stream.write(header.tostring().encode("ascii"))
+        size = math.prod(output.shape) * output.dtype.itemsize
+        stream.truncate(offset + size + -size % _FITS_BLOCK)
+    return offset
 
 
-def _write_npy(path: Path, output: Output, frames: Iterator[Array]) -> None:
+def _lay_out_npy(path: Path, output: Output) -> int:
     header = {"descr": output.dtype.str, "fortran_order": False, "shape": output.shape}
     with path.open("wb") as stream:
         np.lib.format.write_array_header_1_0(stream, header)
-        stream.writelines(_as_bytes(frames, output.dtype))
+        return stream.tell()
 
 
-def _write_hdf5(path: Path, output: Output, frames: Iterator[Array]) -> None:
+def _lay_out_hdf5(path: Path, output: Output) -> int:
     import h5py
 
     layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -109,43 +112,81 @@ def _write_hdf5(path: Path, output: Output, frames: Iterator[Array]) -> None:
         name = output.quantity.replace(" ", "_")
         dataset = file.create_dataset(name, output.shape, output.dtype, dcpl=layout)
         dataset.attrs.update(diffphase=output.record, units=output.unit)
-        if output.pixel_size:
-            dataset.attrs["element_size_um"] = [in_unit(size, "um") for size in output.pixel_size]
-        offset = dataset.id.get_offset()
-    # The values go in by plain writes: the HDF5 library crashes when a disk fills up.
-    with path.open("rb+") as stream:
-        stream.seek(offset)
-        stream.writelines(_as_bytes(frames, output.dtype))
+        # Fiji needs all of (z, y, x), and takes 1 for unknown.
+        sizes = [in_unit(size, "um") for size in output.pixel_size or (1e-6, 1e-6)]
+        dataset.attrs["element_size_um"] = [1.0, *sizes]
+        return int(dataset.id.get_offset())
 
 
-_WRITERS: dict[str, Callable[[Path, Output, Iterator[Array]], None]] = {
-    **dict.fromkeys((".tif", ".tiff"), _write_tiff),
-    **dict.fromkeys((".fits", ".fit", ".fts"), _write_fits),
-    **dict.fromkeys((".h5", ".hdf5"), _write_hdf5),
-    ".npy": _write_npy,
+def _lay_out_zarr(path: Path, output: Output) -> int:
+    zarr_writer.lay_out(
+        path, output.shape, output.dtype, output.pixel_size, output.quantity, output.record
+    )
+    return 0
+
+
+# Each writes all but the values, and returns the offset at which those follow one another.
+_LAYOUTS: dict[str, Callable[[Path, Output], int]] = {
+    **dict.fromkeys((".tif", ".tiff"), _lay_out_tiff),
+    **dict.fromkeys((".fits", ".fit", ".fts"), _lay_out_fits),
+    **dict.fromkeys((".h5", ".hdf5"), _lay_out_hdf5),
+    ".npy": _lay_out_npy,
+    ".zarr": _lay_out_zarr,
 }
 
 
 def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:
     """Refuses an output that has no known format or cannot be written."""
-    check_destination(path, inputs)
-    if path.suffix.lower() not in _WRITERS:
+    suffix = path.suffix.lower()
+    check_destination(path, inputs, is_folder=suffix == ".zarr")
+    if suffix not in _LAYOUTS:
         raise ValueError(
-            f"cannot write {path}: end its name in .tif, .fits, .npy or .h5 "
+            f"cannot write {path}: end its name in .tif, .fits, .npy, .h5 or .zarr "
             "(for a picture, add --plot)"
         )
-    if path.suffix.lower() == ".npy":
+    if suffix == ".npy":
         check_destination(record_path(path))
+    if suffix == ".zarr":
+        zarr_writer.check_replaceable(path)
 
 
-def write_images(path: Path, output: Output, frames: Iterable[Array]) -> None:
-    """Streams 2-D frames to `path`. If anything fails, what was at `path` stays as it was."""
+@contextmanager
+def _raw_writer(draft: Draft, dtype: np.dtype[Any]) -> Iterator[Callable[[int, Array], None]]:
+    # Plain writes serve HDF5 too, whose library crashes when a disk fills up.
+    with draft.place.open("rb+") as stream:
+
+        def write(index: int, frame: Array) -> None:
+            stream.seek(draft.offset + index * frame.size * dtype.itemsize)
+            stream.write(frame.astype(dtype, copy=False).tobytes())
+            stream.flush()
+
+        yield write
+
+
+def write_images(
+    path: Path, output: Output, frames: Iterable[Array], draft: Draft | None = None
+) -> None:
+    """Streams 2-D frames to `path`. If anything fails, what was at `path` stays as it was.
+
+    A `draft` that has frames already gets the rest.
+    """
     check_output(path)
-    write = _WRITERS[path.suffix.lower()]
-    with replacing(path) as scratch:
-        item_bytes = 4 if write is _write_tiff else output.dtype.itemsize
-        check_room(scratch, math.prod(output.shape) * item_bytes + _HEADER_BYTES)
-        write(scratch, output, iter(frames))
-        if write is _write_npy:
+    lay_out = _LAYOUTS[path.suffix.lower()]
+    dtype = np.dtype(np.float32) if lay_out is _lay_out_tiff else output.dtype
+    dtype = dtype.newbyteorder(">") if lay_out is _lay_out_fits else dtype
+    with blaming(path), ExitStack() as resources:
+        draft = draft or resources.enter_context(Draft(path))
+        if not draft.done:
+            check_room(draft.place, math.prod(output.shape) * dtype.itemsize + _HEADER_BYTES)
+            draft.offset = lay_out(draft.place, output)
+        is_zarr = lay_out is _lay_out_zarr
+        with (
+            zarr_writer.frame_writer(draft.place) if is_zarr else _raw_writer(draft, dtype) as write
+        ):
+            for frame in frames:
+                write(draft.done, frame)
+                draft.advance()
+        if lay_out is _lay_out_npy:
             with replacing(record_path(path)) as side:
                 side.write_text(json.dumps(json.loads(output.record), indent=2) + "\n")
+        draft.finish()

@@ -99,6 +99,7 @@ def solve_on_cluster(
     frames: Iterator[Array | Failure],
     count: int,
     tell: Callable[[str], None],
+    first: int = 0,
 ) -> Iterator[Outcome | Failure]:
     """Like `solve_frames`, with only a bounded number of the `count` frames under way."""
 
@@ -107,7 +108,7 @@ def solve_on_cluster(
 
     shipment = client.submit(_keep, Shipment(job), pure=False)
     pending: deque[Any] = deque()
-    first, most = 0, window()
+    most = window()
     for number, batch in enumerate(_batches(frames, min(_BATCH_FRAMES, count // most + 1)), 1):
         pending.append(client.submit(_solve_batch, shipment, batch, first, pure=False))
         first += len(batch)

@@ -32,9 +32,11 @@ Job = Callable[[int, Array], Outcome]
 """Takes a frame's number and the frame."""
 
 
-def read_frames(read: Callable[[int], Array], count: int) -> Iterator[Array | Failure]:
-    """Frames 0 to `count - 1`, each read when it is asked for."""
-    for index in range(count):
+def read_frames(
+    read: Callable[[int], Array], count: int, first: int = 0
+) -> Iterator[Array | Failure]:
+    """Frames `first` to `count - 1`, each read when it is asked for."""
+    for index in range(first, count):
         try:
             yield read(index)
         except (OSError, ValueError) as error:

@@ -1,51 +1,97 @@
-"""One reader a format. A file's first bytes choose it, so its name does not matter."""
+"""One reader a format. A file's first bytes choose it, so its name does not matter.
+
+To add a format, give it a row in `_FORMATS` and a module with `open_stack`.
+"""
 
 import importlib
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import IO, NamedTuple
 
 from ..._arrays import Array
 from ..layout import select_channel
 from ..limits import check_bytes
 from ..stack import ReadOptions, Stack
 
-MRC_SUFFIXES = (".mrc", ".mrcs", ".map", ".st", ".ali", ".rec")
-IMAGE_SUFFIXES = (
-    *(".tif", ".tiff", ".btf", ".png", ".bmp", ".jpg", ".jpeg", ".fits", ".fit", ".fts", ".fz"),
-    *(".npy", ".npz", ".h5", ".hdf5", ".hdf", ".nxs", ".mat", ".fits.gz", *MRC_SUFFIXES),
+
+class _Format(NamedTuple):
+    module: str
+    name: str
+    suffixes: str
+    signature: bytes
+    """A regular expression for the first bytes."""
+
+
+_FORMATS = (
+    _Format("mrc", "MRC", ".mrc .mrcs .map .st .ali .rec", rb".{208}MAP "),
+    _Format("tiff", "TIFF", ".tif .tiff .btf .tf2 .tf8 .lsm .stk", rb"II[*+]\0|MM\0[*+]"),
+    _Format("picture", "PNG, BMP, JPEG", ".png .bmp .jpg .jpeg", rb"\x89PNG|\xff\xd8\xff|BM"),
+    _Format("fits", "FITS", ".fits .fit .fts .fz .fits.gz", rb"SIMPLE |\x1f\x8b"),
+    _Format("npy", "NPY", ".npy", rb"\x93NUMPY"),
+    _Format("npz", "NPZ", ".npz", rb"PK\x03\x04"),
+    _Format("matlab", "MATLAB", ".mat", rb"MATLAB|.{124}(\0[\1\2]IM|[\1\2]\0MI)"),
+    _Format("hdf5", "HDF5", ".h5 .hdf5 .hdf .he5 .nxs .nx .nx5 .emd", rb"\x89HDF"),
+    _Format("nd2", "Nikon ND2", ".nd2", rb"\xda\xce\xbe\x0a|\0\0\0\x0cjP  "),
+    _Format("czi", "Zeiss CZI", ".czi", rb"ZISRAWFILE"),
+    _Format("lif", "Leica LIF", ".lif", rb"\x70\0\0\0.{4}\x2a"),
+    _Format("dm", "Gatan DM", ".dm3 .dm4", rb"\0\0\0(\x03.{4}|\x04.{8})\0\0\0[\0\1]"),
+    _Format("edf", "ESRF EDF", ".edf", rb"\s{0,4}\{\s*\w[^=;\n]*=[^;]*;"),
+    _Format("zarr", "OME-Zarr", ".zarr", rb"(?!)"),
 )
-_SIGNATURES = {
-    "tiff": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-    "picture": (b"\x89PNG", b"\xff\xd8\xff", b"BM"),
-    "fits": (b"SIMPLE ", b"\x1f\x8b"),
-    "npy": (b"\x93NUMPY",),
-    "npz": (b"PK\x03\x04",),
-    "matlab": (b"MATLAB",),
-    "hdf5": (b"\x89HDF",),
-}
+_BY_MODULE = {kind.module: kind for kind in _FORMATS}
+IMAGE_SUFFIXES = tuple(suffix for kind in _FORMATS for suffix in kind.suffixes.split())
 
 
-def _format_of(path: Path) -> str:
+def is_zarr(path: Path) -> bool:
+    """Whether `path` is a folder that counts as one file."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def _has_user_block(stream: IO[bytes]) -> bool:
+    """Whether HDF5 starts after a block of someone else's, whose size is a power of two."""
+    place = 512
+    while stream.seek(place) and (found := stream.read(8)):
+        if found == b"\x89HDF\r\n\x1a\n":
+            return True
+        place *= 2
+    return False
+
+
+def _format_of(path: Path) -> _Format:
+    if is_zarr(path):
+        return _BY_MODULE["zarr"]
     if path.exists() and not path.is_file():
         raise ValueError("it is not a regular file")
     with path.open("rb") as stream:
-        head = stream.read(1024)
-    if not head:
-        raise ValueError("it is empty")
-    if head[208:212] == b"MAP ":
-        return "mrc"
-    for name, signatures in _SIGNATURES.items():
-        if head.startswith(signatures):
-            return name
-    if head[512:516] == b"\x89HDF":
-        return "hdf5"
-    if path.suffix.lower() in MRC_SUFFIXES:
-        return "mrc"
+        if not (head := stream.read(1024)):
+            raise ValueError("it is empty")
+        if path.suffix.lower() in _BY_MODULE["hdf5"].suffixes.split() and _has_user_block(stream):
+            return _BY_MODULE["hdf5"]  # The block may look like any other format.
+        for kind in _FORMATS:
+            if re.match(kind.signature, head, re.DOTALL):
+                return kind
+        if _has_user_block(stream):
+            return _BY_MODULE["hdf5"]
+    if path.suffix.lower() in _BY_MODULE["mrc"].suffixes.split():
+        return _BY_MODULE["mrc"]
     if head.startswith(b"\x80"):
         raise ValueError("it looks like a pickle, which could run code; save it with numpy.save")
-    raise ValueError("it is not a TIFF, PNG, BMP, JPEG, FITS, NPY, NPZ, HDF5, MATLAB or MRC file")
+    names = [kind.name for kind in _FORMATS[1:]]
+    raise ValueError(f"it is not a {', '.join(names)} or MRC file")
+
+
+@contextmanager
+def needing_extra(name: str) -> Iterator[None]:
+    """Says how to install the library of a format, if importing it fails."""
+    try:
+        yield
+    except ImportError as error:
+        raise ValueError(
+            f'{name} files need the extra formats: pip install "diffphase[formats]" ({error})'
+        ) from error
 
 
 @contextmanager
@@ -68,8 +114,10 @@ def naming(path: Path) -> Iterator[None]:
 def open_file(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     """The images of one file, readable until `resources` closes."""
     with naming(path):
-        reader = importlib.import_module(f"{__name__}.{_format_of(path)}")
-        stack: Stack = reader.open_stack(path, options, resources)
+        kind = _format_of(path)
+        with needing_extra(kind.name):
+            reader = importlib.import_module(f"{__name__}.{kind.module}")
+            stack: Stack = reader.open_stack(path, options, resources)
         stack = select_channel(stack.squeezed(), options.channel)
         check_bytes(stack.shape[-2:], stack.dtype, options.max_bytes)
 
@@ -78,4 +126,5 @@ def open_file(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
             image = stack.read(index).reshape(stack.shape[-2:])
             return image.astype(image.dtype.newbyteorder("="), copy=False)
 
-    return replace(stack, read=read, dtype=stack.dtype.newbyteorder("="))
+    references = {role: naming(path)(mean) for role, mean in stack.references.items()}
+    return replace(stack, read=read, dtype=stack.dtype.newbyteorder("="), references=references)

@@ -14,9 +14,8 @@ from astropy.utils.exceptions import AstropyWarning
 from ..._arrays import Array
 from ..layout import stack_of
 from ..limits import check_bytes, check_complete, check_images
-from ..metadata import Metadata, length, pixel_pair
-from ..record import decode_record
 from ..stack import ReadOptions, Stack, StoredArray, choose_array
+from .fits_header import read_metadata
 
 
 @contextmanager
@@ -25,24 +24,6 @@ def _lenient() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AstropyWarning)
         yield
-
-
-def _step(header: Any, axis: int) -> float | None:
-    value = header.get(f"CDELT{axis}", header.get(f"CD{axis}_{axis}"))
-    return length(value, header.get(f"CUNIT{axis}")) or None
-
-
-def _metadata(header: Any, shape: tuple[int, ...]) -> Metadata:
-    decode_record(header.get("DPRECORD"))
-    step, z = _step(header, 3), None
-    origin = length(header.get("CRVAL3"), header.get("CUNIT3"))
-    if str(header.get("CTYPE3", "")).upper().startswith(("WAV", "AWAV", "LAMBDA")):
-        step = None
-    if step and origin is not None and len(shape) > 2 and shape[-3] <= 10_000:
-        first = 1 - float(header.get("CRPIX3", 1))
-        z = tuple(origin + (first + plane) * step for plane in range(shape[-3]))
-    pixel_size = pixel_pair(_step(header, 2), _step(header, 1))
-    return Metadata(pixel_size, z, step, value_unit=str(header.get("BUNIT", "")))
 
 
 def _choose_unit(units: Any, wanted: str | None) -> Any:
@@ -60,7 +41,8 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     stream = resources.enter_context(path.open("rb"))
     gzipped = stream.read(2) == b"\x1f\x8b"
     stream.seek(0)
-    unit = _choose_unit(resources.enter_context(fits.open(stream, memmap=False)), options.dataset)
+    units = resources.enter_context(fits.open(stream, memmap=False))
+    unit = _choose_unit(units, options.dataset)
     shape = tuple(unit.shape)
     stored_type = np.dtype(f"V{abs(unit.header['BITPIX']) // 8}")
     check_images(shape, np.dtype(float))
@@ -69,14 +51,20 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     elif not gzipped:
         end = unit.fileinfo()["datLoc"] + math.prod(shape) * stored_type.itemsize
         check_complete(end, path.stat().st_size)
-    metadata = _metadata(unit.header, shape)
+    metadata = read_metadata(unit.header, units[0].header, shape)
+    blank = unit.header.get("BLANK")
+    blank = blank + int(unit.header.get("BZERO", 0)) if isinstance(blank, int) else None
 
     @_lenient()
-    def part(index: tuple[int, ...]) -> Array:
-        return np.asarray(unit.section[index or ...])
+    def part(index: tuple[Any, ...]) -> Array:
+        values = np.asarray(unit.section[index or ...])
+        if blank is None or values.dtype.kind == "f":
+            return values
+        # Astropy ignores BLANK where BZERO makes the integers unsigned.
+        return np.where(values == blank, np.float32(np.nan), values)
 
     # BZERO, BSCALE and BLANK decide the type, so look at a value.
-    corner = unit.section[(0,) * (len(shape) - 1) + (slice(0, 1),)]
+    corner = part((0,) * (len(shape) - 1) + (slice(0, 1),))
     array = StoredArray(shape, corner.dtype, part)
     # Astropy rewinds after each read, which in a gzipped file means unpacking it again.
     return stack_of(array.in_memory(options.max_bytes) if gzipped else array, options, metadata)

@@ -1,15 +1,15 @@
 """NumPy's .npy. Only the header's text and raw numbers are read: nothing is unpickled."""
 
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
+from ..entries import from_entries
 from ..layout import stack_of
 from ..limits import MAX_TEXT_BYTES
-from ..metadata import Metadata, from_entries
+from ..metadata import Metadata
 from ..record import decode_record
 from ..stack import ReadOptions, Stack, StoredArray, raw_array
 
@@ -44,7 +44,7 @@ def recorded(path: Path) -> Metadata:
         return Metadata()
     record = decode_record(side.read_bytes())
     scale = from_entries({"pixel_size_m": record.get("pixel_size") or []})
-    return replace(scale, value_unit=str(record.get("unit", "")))
+    return scale.recorded(record)
 
 
 def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:

@@ -4,8 +4,8 @@ import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 
+from ..entries import from_entries, may_hold_scale
 from ..layout import stack_of
-from ..metadata import from_entries, may_hold_scale
 from ..stack import ReadOptions, Stack, StoredArray, choose_array
 from .npy import read_header, stored_array
 

@@ -3,10 +3,12 @@
 import functools
 import logging
 import math
+import os
 import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +17,13 @@ import tifffile
 
 from ..._arrays import Array
 from ..layout import stack_of, to_grey
-from ..limits import check_bytes, check_complete, check_images
-from ..stack import ReadOptions, Stack, StoredArray, choose_array, raw_array
-from .tiff_metadata import check_claims, read_metadata
+from ..limits import DEFAULT_MAX_BYTES, check_bytes, check_complete, check_images
+from ..metadata import Metadata
+from ..stack import ReadOptions, Stack, StoredArray, raw_array
+from . import imagej
+from .ome import Description
+from .tiff_metadata import read_metadata
+from .tiff_series import Pages, find_pages
 
 # Size, type, compression and place of the pixels. Cameras often write other tags wrongly.
 _PIXEL_TAGS = {256, 257, 258, 259, 262, 273, 277, 278, 279, 284, 317, 322, 323, 324, 325, 339}
@@ -47,37 +53,43 @@ def _refusing_damage() -> Iterator[None]:
         raise ValueError(f"it is damaged or cut short ({errors[0]})")
 
 
-def _choose_series(file: Any, wanted: str | None) -> list[Any]:
-    """The series to read: several where images of one size were appended one by one."""
-    found = [series for series in file.series if not series.keyframe.is_reduced] or file.series
-    alike = len({(series.shape, series.dtype) for series in found}) == 1
-    if alike and (len(found) == 1 or (wanted is None and found[0].kind != "ome")):
-        return list(found)
-    shapes = {str(number): series.shape for number, series in enumerate(found)}
-    return [found[int(choose_array(shapes, wanted))]]
+def _open(path: Path, resources: ExitStack) -> tuple[Any, Description]:
+    """The file and its OME description, which a set may keep in just one of its files."""
+    file = resources.enter_context(tifffile.TiffFile(path))
+    ome = Description(file.ome_metadata, path.parent)
+    if (master := ome.kept_in) is not None:
+        if not master.is_file():
+            return file, ome
+        if master.suffix.lower() in (".ome", ".xml"):
+            check_bytes((master.stat().st_size,), np.dtype("u1"), DEFAULT_MAX_BYTES // 4)
+            xml = master.read_text("utf-8-sig")
+        else:
+            xml = resources.enter_context(tifffile.TiffFile(master)).pages.first.description
+        file = resources.enter_context(tifffile.TiffFile(path, omexml=xml))
+        ome = Description(xml, path.parent)
+    ome.check_claims()
+    return file, ome
 
 
-def _page_reader(file: Any, chosen: list[Any]) -> Callable[[int], Array]:
-    page_shape = chosen[0].keyframe.shape
-    per_series = math.prod(chosen[0].shape) // math.prod(page_shape)
+def _page_reader(file: Any, pages: Pages) -> Callable[[int], Array]:
+    series, page_shape = pages.series, pages.first.shape
 
     @functools.lru_cache(maxsize=1)
     @_refusing_damage()
     def read(index: int) -> Array:
-        series, number = chosen[index // per_series], index % per_series
         # ImageJ's large files describe only their first page; the rest follow it.
-        if series.is_truncated and series.dataoffset is not None:
+        if pages.parts == 1 and series and series.is_truncated and series.dataoffset is not None:
             dtype = series.dtype.newbyteorder(file.byteorder)
-            shape = (per_series, *page_shape)
+            shape = (math.prod(pages.shape) // math.prod(page_shape), *page_shape)
             handle = file.filehandle
-            return raw_array(handle, series.dataoffset, handle.size, shape, dtype).part((number,))
-        page = series[number]
+            return raw_array(handle, series.dataoffset, handle.size, shape, dtype).part((index,))
+        page = pages.page(index)
         if page is None:
             raise ValueError(f"its image {index} is missing; is a file of the set absent?")
         ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))
         handle = page.parent.filehandle
         check_complete(max(ends), handle.size)
-        if page.shape != page_shape or page.dtype != series.keyframe.dtype:
+        if page.shape != page_shape or page.dtype != pages.first.dtype:
             raise ValueError(f"its image {index} differs in size or type from the first")
         with ExitStack() as reopened:
             if handle.closed:  # Another file of an OME set.
@@ -100,41 +112,72 @@ def _brightness(image: Array, page: Any, is_imagej: bool) -> Array:
     return image
 
 
-@_refusing_damage()
-def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
-    file = resources.enter_context(tifffile.TiffFile(path))
-    check_claims(file)
-    chosen = _choose_series(file, options.dataset)
-    series, page = chosen[0], chosen[0].keyframe
-    image_shape = (page.imagelength, page.imagewidth)
-    check_images(image_shape, series.dtype)
-    check_bytes(page.shape, series.dtype, options.max_bytes)
-    if page.is_tiled:
-        check_bytes(page.chunks, series.dtype, options.max_bytes)
-    read_page = _page_reader(file, chosen)
-    metadata = read_metadata(file, series)
+def _letters(axes: str) -> str:
+    return "".join(
+        axis if axis in "ZTCYXSQ" else "Q" if axis == "I" else "P" for axis in axes.upper()
+    )
 
-    shape, axes = (len(chosen), *series.shape), "Q" + series.axes
+
+def _as_written(pages: Pages, read_page: Callable[[int], Array]) -> StoredArray:
+    """The array whose values the pages hold in order, whatever its axes mean."""
+    count = math.prod(pages.shape) // math.prod(pages.first.shape)
+
+    def whole(_: tuple[int, ...]) -> Array:
+        return np.stack([read_page(index) for index in range(count)]).reshape(pages.shape)
+
+    return StoredArray(pages.shape, pages.first.dtype, whole)
+
+
+def _images(file: Any, pages: Pages, metadata: Metadata, options: ReadOptions) -> Stack:
+    page, dtype, read_page = pages.first, pages.first.dtype, _page_reader(file, pages)
+    shape, axes = (pages.parts, *pages.shape), "Q" + _letters(pages.axes)
+    if pages.parts > 1 and "Z" not in axes and len(metadata.z or ()) == pages.parts:
+        axes = "Z" + axes[1:]
+    in_pages = axes.endswith(page.axes) or not (pages.is_shaped and "Y" in axes and "X" in axes)
+    if pages.parts == 1 and (options.planes_last or not (in_pages or axes.endswith("YX"))):
+        whole = _as_written(pages, read_page).in_memory(options.max_bytes)
+        return stack_of(whole, options, replace(metadata, axes=axes[1:]))
     samples_first = page.axes.startswith("S")
-    if options.planes_last and len(chosen) == 1:
-        whole = StoredArray(series.shape, series.dtype, lambda _: series.asarray())
-        return stack_of(whole, options, metadata)
-    if samples_first and series.kind == "shaped" and options.channel is None:
+    if samples_first and pages.is_shaped and (options.channel is None or "S" not in axes):
         # tifffile stores a stack of three or four planes as planar colour unless told not to.
         first = read_page(0)
-        if not np.array_equal(first[0], first[1]):
-            planes = len(first)
+        if "S" not in axes or not np.array_equal(first[0], first[1]):
+            planes, labels = len(first), axes[:-2].replace("S", "Q")
             return Stack(
-                shape, series.dtype, lambda n: read_page(n // planes)[n % planes], "", metadata
+                shape, dtype, lambda n: read_page(n // planes)[n % planes], labels, metadata
             )
 
     def read(index: int) -> Array:
         image = _brightness(read_page(index), page, file.is_imagej)
         if page.imagedepth > 1:
             raise ValueError("it has volume tiles; save it with one page a plane")
-        return to_grey(np.moveaxis(image, 0, -1) if samples_first else image, options.channel)
+        image = np.moveaxis(image, 0, -1) if samples_first else image
+        if image.shape[2:] == (2,) and not any(page.extrasamples):  # The second is no alpha.
+            image = image[..., [0, 1, 1]] if options.channel is None else image
+        return to_grey(image, options.channel)
 
-    pages = math.prod(shape) // math.prod(page.shape)
-    leading = next(n for n in range(len(shape) + 1) if math.prod(shape[:n]) == pages)
-    labels = "".join(axis if axis in "ZTC" else "Q" for axis in axes[:leading])
-    return Stack((*shape[:leading], *image_shape), series.dtype, read, labels, metadata)
+    count = math.prod(shape) // math.prod(page.shape)
+    leading = next(n for n in range(len(shape) + 1) if math.prod(shape[:n]) == count)
+    labels = re.sub("[YXS]", "Q", axes[:leading])
+    return Stack(
+        (*shape[:leading], page.imagelength, page.imagewidth), dtype, read, labels, metadata
+    )
+
+
+@_refusing_damage()
+def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
+    file, ome = _open(path, resources)
+    pages = find_pages(file, ome, options)
+    page = pages.first
+    check_images((page.imagelength, page.imagewidth), page.dtype)
+    check_bytes(page.shape, page.dtype, options.max_bytes)
+    if page.is_tiled:
+        check_bytes(page.chunks, page.dtype, options.max_bytes)
+    metadata = read_metadata(file, page, pages.metadata)
+    if pages.series and pages.series.is_multifile:
+        paths = {part.parent.filehandle.path for part in pages.series if part is not None}
+        metadata = replace(metadata, files=frozenset(map(os.path.realpath, paths)))
+    if os.path.realpath(path) in (named := ome.files) and len(named) > 1:
+        metadata = replace(metadata, files=metadata.files | named)
+    stack = _images(file, pages, metadata, options)
+    return imagej.calibrated(stack, file.imagej_metadata or {}) if file.is_imagej else stack

@@ -215,13 +215,14 @@ def test_micro_managers_positions_in_each_image():
     assert images.pixel_size == pytest.approx((0.4e-6, 0.4e-6))
 
 
-@pytest.mark.parametrize("described", [True, False])
-def test_a_tiff_written_frame_by_frame_is_not_split_into_series(described, monkeypatch):
+@pytest.mark.parametrize(("described", "thumbnail"), [(True, False), (True, True), (False, True)])
+def test_a_tiff_written_frame_by_frame_is_not_split_into_series(described, thumbnail, monkeypatch):
     frames = np.arange(100 * 30, dtype="u2").reshape(100, 5, 6)
     with tifffile.TiffWriter("a.tif") as file:
         for number, frame in enumerate(frames):
             file.write(frame, metadata={"z_um": number} if described else None)
-        file.write(frames[0, :2, :2], subfiletype=1, metadata=None)
+        if thumbnail:
+            file.write(frames[0, :2, :2], subfiletype=1, metadata=None)
     # It compares each with every other.
     monkeypatch.setattr(tifffile.TiffFile, "series", property(lambda _: 1 / 0))
     images = dp.read_images("a.tif")

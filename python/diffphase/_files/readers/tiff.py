@@ -177,7 +177,7 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     if pages.series and pages.series.is_multifile:
         paths = {part.parent.filehandle.path for part in pages.series if part is not None}
         metadata = replace(metadata, files=frozenset(map(os.path.realpath, paths)))
-    if os.path.realpath(path) in (named := ome.files) and len(named) > 1:
+    if len(named := ome.files) > 1 and os.path.realpath(path) in named:
         metadata = replace(metadata, files=metadata.files | named)
     stack = _images(file, pages, metadata, options)
     return imagej.calibrated(stack, file.imagej_metadata or {}) if file.is_imagej else stack

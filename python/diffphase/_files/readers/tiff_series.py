@@ -45,7 +45,9 @@ def _written_shape(page: Any) -> tuple[tuple[int, ...], str]:
 
 def _written_piecemeal(file: Any, wanted: str | None) -> Pages | None:
     """The pages of many separate writes. tifffile compares each write with every other."""
-    if file.flags - {"shaped", "bigtiff"}:
+    if file.is_imagej or file.is_ome or len(file.pages) <= _FEW_WRITES:
+        return None
+    if not file.is_shaped and file.flags - {"bigtiff"}:  # tifffile knows the layout.
         return None
     groups: dict[Any, list[int]] = {}
     descriptions: dict[Any, list[Metadata]] = {}

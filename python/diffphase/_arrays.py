@@ -48,11 +48,13 @@ def finite_array(
 def planes_before_rows(images: Any, planes: int) -> Any:
     """Return `images` as (..., planes, ny, nx) if their axes have names, as an xarray's do."""
     names = getattr(images, "dims", None) or getattr(images, "axes", None)
+    if type(names).__name__ == "DimensionManager":  # h5py's
+        names = tuple(dimension.label for dimension in images.dims)
     if not isinstance(names, str | tuple) or len(names) < 2:
         return images
     letters = "".join(map(axis_letter, names))
     if letters.count("Y") == letters.count("X") == 1:
-        image_axes = [letters.index("Y"), letters.index("X")]
+        image_axes = sorted(map(letters.index, "YX"))  # The phase keeps the images' orientation.
     else:
         image_axes = [axis for axis, letter in enumerate(letters) if letter in "QYX"][-2:]
     if len(image_axes) < 2:

@@ -97,15 +97,19 @@ def _convert(quantity: Any, name: str) -> Any:
 
 
 def _by_label(value: Any, name: str) -> Any:
-    """Converts an array that names its unit, as those of xarray, h5py and unyt do."""
-    label = getattr(value, "attrs", {}).get("units", getattr(value, "units", None))
-    if label is None or _UNITS.get(name) == (_AS_GIVEN,):
+    """Converts an array that names its unit, as those of xarray, h5py and `read_images` do."""
+    if _UNITS.get(name, (_AS_GIVEN,)) == (_AS_GIVEN,):
+        return value
+    label = getattr(value, "units", None) or getattr(value, "unit", None)
+    label = getattr(value, "attrs", {}).get("units", label)
+    if label is None or str(label) == "":
         return value
     from astropy import units
 
     from ._files.units import metres_per
 
     text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    text = {"radians": "rad", "degrees": "deg", "waves": "cycle"}.get(text.lower(), text)
     try:
         unit = metres * units.m if (metres := metres_per(text)) else units.Unit(text)
     except ValueError:

@@ -5,6 +5,7 @@ import pint
 import pytest
 import xarray
 from astropy import units
+from astropy.io import fits
 from astropy.nddata import CCDData
 from astropy.table import Column
 from astropy.utils.masked import Masked
@@ -95,10 +96,16 @@ def test_masks_are_refused_unless_empty(masked):
         dp.tie(IMAGES, flat=[image], **PLAIN)
 
 
-@pytest.mark.parametrize("order", ["ztyx", "yxzt", "txyz"])
+@pytest.mark.parametrize("order", ["ztyx", "yxzt", "tyzx"])
 def test_named_axes_are_followed(order):
     images = xarray.DataArray([IMAGES] * 3, dims=tuple("tzyx")).transpose(*order)
     assert_true_phase(dp.tie(images, **PLAIN))
+
+
+def test_a_files_unit_reaches_the_sensor(tmp_path):
+    fits.writeto(tmp_path / "a.fits", 45 * np.eye(16), fits.Header({"BUNIT": "degrees"}))
+    sensor = dp.Sensor(GRID, "pyramid", reference=dp.read_images(tmp_path / "a.fits"))
+    np.testing.assert_allclose(sensor.reference, np.pi / 4 * np.eye(16))
 
 
 def test_time_is_not_silently_z():

@@ -12,6 +12,9 @@ from astropy.io import fits
 from command_runs import OPTICS, bump, relative_error, run, succeed, through_focus
 
 import diffphase as dp
+from diffphase._files import collection
+from diffphase._files.names import find_sources
+from diffphase._files.stack import ReadOptions
 
 PHASES = np.array([bump(height=height) for height in (0.5, 0.75, 1)])
 TZYX = np.float32([through_focus(phase, [-1, 0, 1]) for phase in PHASES])
@@ -228,3 +231,39 @@ def test_a_tiff_written_frame_by_frame_is_not_split_into_series(described, thumb
     images = dp.read_images("a.tif")
     np.testing.assert_array_equal(images, frames)
     assert images.z == (pytest.approx(np.arange(100) * 1e-6) if described else None)
+
+
+def test_darks_and_flats_in_a_folder_are_set_apart():
+    frames = [("Dark Frame", 0 * TZYX[0, 0]), *(("LIGHT", image) for image in TZYX[0])]
+    for number, (kind, image) in enumerate([*frames, ("FLAT", 2 + 0 * TZYX[0, 0])]):
+        fits.writeto(f"{number}.fits", image, fits.Header({"IMAGETYP": kind}))
+    images = dp.read_images(".")
+    np.testing.assert_array_equal(images, TZYX[0])
+    assert (images.dark.max(), images.flat.min()) == (0, 2)
+    assert dp.read_images(["0.fits", "4.fits"]).data.shape == (2, 48, 64)
+
+
+@pytest.mark.parametrize("old", [False, True])
+def test_the_signal_of_an_nxdata_group(old):
+    with h5py.File("a.nxs", "w") as file:
+        file.update({"entry/data/counts": TZYX[0], "entry/data/errors": TZYX[1]})
+        file["entry/data/counts" if old else "entry/data"].attrs["signal"] = 1 if old else "counts"
+    np.testing.assert_array_equal(dp.read_images("a.nxs"), TZYX[0])
+
+
+def test_going_round_many_movies_opens_each_only_a_few_times(monkeypatch):
+    for plane in range(20):
+        np.save(f"{plane}.npy", np.full((30, 8, 8), plane))
+    opened, original = [], collection.open_file
+    monkeypatch.setattr(collection, "open_file", lambda *a: opened.append(a) or original(*a))
+    with collection.open_sources(find_sources("."), ReadOptions()) as stack:
+        for time in range(30):
+            assert [stack.read(30 * plane + time)[0, 0] for plane in range(20)] == list(range(20))
+    assert len(opened) <= 3 * 20
+
+
+def test_a_packed_array_is_read_in_any_order():
+    np.savez_compressed("a.npz", TZYX)
+    with collection.open_sources(find_sources("a.npz"), ReadOptions()) as stack:
+        for index in (0, 3, 6, 1, 4, 7, 2, 8, 0, 5):
+            np.testing.assert_array_equal(stack.read(index), TZYX[divmod(index, 3)])

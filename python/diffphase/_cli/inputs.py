@@ -105,7 +105,7 @@ class Inputs:
 
     def dark_for(self, stack: Stack, names: Sequence[str] | None) -> Array | float:
         """What to subtract from each image of `stack`."""
-        dark = self.further(names, "dark")
+        dark = self.further(names, "dark") if names else None
         if dark is not None and dark.shape != stack.shape[-2:]:
             raise ValueError(
                 f"the dark is {describe_shape(dark.shape)}, but the frames are "

@@ -22,6 +22,7 @@ from .readers import naming, open_file
 from .stack import ReadOptions, Stack
 
 _FILES_KEPT_OPEN = 16
+_MOST_OPEN = 256
 
 
 def _open(source: Source, options: ReadOptions, resources: ExitStack) -> Stack:
@@ -64,6 +65,7 @@ class _Collection:
         self._sources = sources
         self._options = options
         self._open_files: dict[int, tuple[Stack, ExitStack]] = {}
+        self._revisited: set[int] = set()
 
     def close(self) -> None:
         while self._open_files:
@@ -71,15 +73,18 @@ class _Collection:
 
     def _file(self, number: int) -> Stack:
         if number not in self._open_files:
-            # With one file a plane, reading goes round the files; otherwise it never comes back.
             if len(self._sources) > _FILES_KEPT_OPEN:
-                self.close()
+                for other in set(self._open_files) - self._revisited:
+                    self._open_files.pop(other)[1].close()
             with ExitStack() as resources:
                 stack = _open(self._sources[number], self._options, resources)
                 self._open_files[number] = stack, resources.pop_all()
         return self._open_files[number][0]
 
     def _read(self, number: int, shape: tuple[int, ...], index: int) -> Array:
+        # With one movie a plane, reading goes round the files; otherwise it never comes back.
+        if index and number not in self._open_files and len(self._revisited) < _MOST_OPEN:
+            self._revisited.add(number)
         stack = self._file(number)
         if stack.shape != shape:
             raise ValueError(
@@ -130,6 +135,7 @@ class _Collection:
             own,
             pixel_size=series.metadata.pixel_size or own.pixel_size,
             z=(own.z if own.defocus(planes) else None) or series.metadata.z,
+            notes=own.notes + series.metadata.notes,
         )
 
         def read(index: int) -> Array:
@@ -144,9 +150,25 @@ class _Collection:
     def survey(self) -> Stack:
         """The files along a new first axis. Reads every header."""
         headers = self.headers()
+        roles = {number: stack.metadata.role if stack else "" for number, stack in headers.items()}
+        if "" not in roles.values() or not any(roles.values()):
+            return self._joined(headers)
+        stack = self._joined({number: headers[number] for number in headers if not roles[number]})
+        references = {
+            role: self._joined({n: headers[n] for n in headers if roles[n] == role}).mean
+            for role in set(roles.values()) - {""}
+        }
+        count = sum(map(bool, roles.values()))
+        note = (
+            f"{count} of the files are marked as darks or flats, so they are not among the images"
+        )
+        return replace(stack, references=references, metadata=stack.metadata.noting(note))
+
+    def _joined(self, headers: dict[int, Stack | None]) -> Stack:
         numbers = list(headers)
         if len(numbers) == 1:
-            return self._file(numbers[0])
+            only = self._file(numbers[0])
+            return replace(only, read=lambda index: self._file(numbers[0]).read(index))
         usual, stacks, dtype = self._usual(headers)
         one_plane_each = usual.count == 1 or (
             "Z" not in usual.axes and len(usual.metadata.z or ()) == 1

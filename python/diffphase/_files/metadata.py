@@ -42,6 +42,8 @@ class Metadata:
     source_distance: float | None = None
     """From a point source to the object."""
     value_unit: str = ""
+    role: str = ""
+    """Either "dark" or "flat", where a whole file says that it is one."""
     axes: str = ""
     """A letter for each axis of the stored array, where an attribute names them."""
     record: Mapping[str, Any] = field(default_factory=dict)

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -66,12 +67,17 @@ def _description(folder: Path) -> dict[str, Any]:
     return {"Summary": summary}
 
 
+def _letters(name: object) -> str:
+    """What is left of a channel's name however a file system spells it."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", str(name)))).casefold()
+
+
 def _places(paths: Sequence[Path], channel_names: list[str]) -> list[dict[str, Any]]:
     places = []
     for path in paths:
         match = next(filter(None, (pattern.fullmatch(path.name) for pattern in _NAMES)))
         place: dict[str, Any] = {"P": path.parent, "T": int(match["T"]), "Z": int(match["Z"])}
-        name = match["C"]
+        name = _letters(match["C"])
         if match.re is _NAMES[0]:
             place |= {"C": (int(name), ""), "P": (path.parent, int(match["P"]))}
         else:
@@ -87,7 +93,7 @@ def acquisition(paths: Sequence[Path], channel: int | None) -> Acquisition | Non
     description = _description(paths[0].parent)
     summary = description.get("Summary")
     summary = summary if isinstance(summary, dict) else {}
-    places = dict(enumerate(_places(paths, list(summary.get("ChNames") or []))))
+    places = dict(enumerate(_places(paths, list(map(_letters, summary.get("ChNames") or [])))))
     channels = sorted({place["C"] for place in places.values()})
     if channel is not None and len(channels) > 1:
         # First, since a channel may have been taken at only some of the times and planes.
@@ -108,7 +114,13 @@ def acquisition(paths: Sequence[Path], channel: int | None) -> Acquisition | Non
             index = index * len(steps[axis]) + ranks[axis][place[axis]]
         files[index] = number
     first_stack = [paths[n] for n in files[: len(steps["Z"])] if n is not None]
-    return Acquisition(axes, shape, files, _scale(description, summary, first_stack, steps["Z"]))
+    metadata = _scale(description, summary, first_stack, steps["Z"])
+    if not summary and (paths[0].parent / "metadata.txt").exists():
+        metadata = metadata.noting("the folder's metadata.txt cannot be read, so it is not used")
+    if len(channels) > 1 and any(name for _, name in channels):
+        order = ", ".join(name or _letters(summary["ChNames"][rank]) for rank, name in channels)
+        metadata = metadata.noting(f"no metadata.txt numbers all channels; they count as {order}")
+    return Acquisition(axes, shape, files, metadata)
 
 
 def _scale(

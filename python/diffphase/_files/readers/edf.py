@@ -2,6 +2,7 @@
 
 import re
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,9 @@ from ..limits import check_bytes, check_images
 from ..metadata import Metadata, above_zero, measure, pixel_pair
 from ..stack import ReadOptions, Stack
 from ..units import ENERGY, STATED_LENGTH, Dimension
+
+# How the ESRF's tomography names them.
+_ROLES = {"dark": r"dark(HST|end)?\d*", "flat": r"refHST\d+|ref\d+_\d+"}
 
 
 def _metadata(header: dict[str, str]) -> Metadata:
@@ -69,4 +73,6 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
         image = _without_dummies(frame.data, _header(frame)).reshape(-1, *shape[-2:])
         return np.asarray(image[index % per_frame], dtype)
 
-    return Stack((file.nframes, *shape), dtype, read, metadata=_metadata(header))
+    role = next((role for role, names in _ROLES.items() if re.fullmatch(names, path.stem)), "")
+    metadata = replace(_metadata(header), role=role)
+    return Stack((file.nframes, *shape), dtype, read, metadata=metadata)

@@ -81,9 +81,11 @@ def read_metadata(header: Any, primary: Any, shape: tuple[int, ...]) -> Metadata
     for system in sorted({key[-1] for key in header if re.fullmatch(r"CUNIT\d[A-Z]", key)}):
         metadata = metadata.completed(_scale(header, shape, system))
     inherited = primary if header.get("INHERIT") is True else {}
+    kind = str(header.get("IMAGETYP", primary.get("IMAGETYP"))).lower()
     metadata = replace(
         metadata,
         wavelength=_wavelength(header) or _wavelength(primary),
+        role="dark" if "dark" in kind else "flat" if "flat" in kind else "",
         value_unit=str(header.get("BUNIT", inherited.get("BUNIT")) or ""),
     )
     if "BAYERPAT" in header:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from ..._arrays import Array
 from ..._axes import axis_letter
@@ -35,6 +36,20 @@ def _signal(file: Any) -> str:
     return ""
 
 
+def _marked_signals(items: dict[str, Any]) -> list[str]:
+    """The distinct images that NXdata groups name as their own, in the new way or the old."""
+    found = {}
+    for name, item in items.items():
+        mark = item.attrs.get("signal")
+        if isinstance(item, h5py.Group):
+            name, item = f"{name}/{text(mark)}", dataset_at(item, text(mark))
+        elif (text(mark) or str(np.ravel(mark)[0])) != "1":
+            continue
+        if getattr(item, "ndim", 0) > 1:
+            found[item] = name
+    return list(found.values())
+
+
 def find_datasets(file: Any, wanted: str | None) -> list[str]:
     """The dataset that was asked for, or the only one that holds images, or the parts of one."""
     if wanted and dataset_at(file, wanted) is not None:
@@ -42,9 +57,12 @@ def find_datasets(file: Any, wanted: str | None) -> list[str]:
     if not wanted and getattr(dataset_at(file, signal := _signal(file)), "ndim", 0) > 1:
         return [signal]
     broken: list[str] = []
+    items = dict(walk(file, broken))
+    if not wanted and len(signals := _marked_signals(items)) == 1:
+        return signals
     shapes = {
         name: item.shape or ()
-        for name, item in walk(file, broken)
+        for name, item in items.items()
         if isinstance(item, h5py.Dataset)
         and item.dtype.kind in "biufc"
         and text(item.attrs.get("MATLAB_class")) != "char"

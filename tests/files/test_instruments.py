@@ -154,6 +154,22 @@ def test_a_file_cut_short_is_named(save, kept, capfd):
     assert capfd.readouterr().err == ""
 
 
+def test_an_edf_that_claims_more_than_it_has_is_not_padded():
+    save_edf("a.edf")
+    Path("a.edf").write_bytes(Path("a.edf").read_bytes().replace(b"Dim_1 = 12", b"Dim_1 = 14"))
+    with pytest.raises(ValueError, match="damaged"):
+        dp.read_images("a.edf")
+
+
+def test_czi_scenes_in_colour():
+    with czi.create_czi("a.czi") as file:
+        for scene in range(2):
+            blue_green_red = np.full((8, 9, 3), [1, 20 + scene, 30], "u1")
+            file.write(blue_green_red, location=(100 * scene, 0), scene=scene)
+    assert dp.read_images("a.czi", channel=1).data[:, 0, 0].tolist() == [20, 21]
+    assert dp.read_images("a.czi", channel=0, dataset="1").data.tolist() == [[30] * 9] * 8
+
+
 def test_without_the_extra(monkeypatch):
     save_lif("a.lif")
     monkeypatch.delitem(sys.modules, "diffphase._files.readers.lif", raising=False)

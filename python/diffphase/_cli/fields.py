@@ -91,7 +91,7 @@ def run_fields(options: argparse.Namespace, console: Console) -> None:
         own = {"inputs": [field], "output": outputs[name], "plot": plots[name]}
         try:
             for path in filter(None, (outputs[name], plots[name])):
-                path.parent.mkdir(exist_ok=True)
+                path.parent.mkdir(parents=True, exist_ok=True)
             with console.about(name):
                 options.run(argparse.Namespace(**vars(options) | own), console)
         except (ValueError, OSError, MemoryError, UsageError) as error:

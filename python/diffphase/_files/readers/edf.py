@@ -1,5 +1,6 @@
 """The ESRF's data format: frames, each behind a header of text."""
 
+import logging
 import re
 from contextlib import ExitStack
 from dataclasses import replace
@@ -14,9 +15,11 @@ from ..limits import check_bytes, check_images
 from ..metadata import Metadata, above_zero, measure, pixel_pair
 from ..stack import ReadOptions, Stack
 from ..units import ENERGY, STATED_LENGTH, Dimension
+from .logged_damage import refusing_damage
 
 # How the ESRF's tomography names them.
 _ROLES = {"dark": r"dark(HST|end)?\d*", "flat": r"refHST\d+|ref\d+_\d+"}
+_GUESSES = re.compile("Malformed|Unknown compression|Unable|The size available")
 
 
 def _metadata(header: dict[str, str]) -> Metadata:
@@ -53,6 +56,11 @@ def _without_dummies(image: Array, header: dict[str, str]) -> Array:
     )
 
 
+def _is_damage(record: logging.LogRecord) -> bool:
+    return record.levelno >= logging.ERROR or bool(_GUESSES.match(record.getMessage()))
+
+
+@refusing_damage("fabio.edfimage", _is_damage)
 def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     file = EdfImage()
     resources.callback(file.close)
@@ -66,6 +74,7 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     dtype = np.dtype(float) if has_dummies else np.dtype(file.dtype)
     per_frame = int(np.prod(shape[:-2]))
 
+    @refusing_damage("fabio.edfimage", _is_damage)
     def read(index: int) -> Array:
         frame = file.get_frame(index // per_frame)
         if tuple(frame.shape) != shape:

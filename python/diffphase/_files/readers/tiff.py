@@ -5,9 +5,8 @@ import logging
 import math
 import os
 import re
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,6 +20,7 @@ from ..limits import DEFAULT_MAX_BYTES, check_bytes, check_complete, check_image
 from ..metadata import Metadata
 from ..stack import ReadOptions, Stack, StoredArray, raw_array
 from . import imagej
+from .logged_damage import refusing_damage
 from .ome import Description
 from .tiff_metadata import read_metadata
 from .tiff_series import Pages, find_pages
@@ -29,28 +29,9 @@ from .tiff_series import Pages, find_pages
 _PIXEL_TAGS = {256, 257, 258, 259, 262, 273, 277, 278, 279, 284, 317, 322, 323, 324, 325, 339}
 
 
-@contextmanager
-def _refusing_damage() -> Iterator[None]:
-    """tifffile logs damage and goes on with what is left, which would lose planes unnoticed."""
-    errors, thread = [], threading.get_ident()
-
-    def keep(record: logging.LogRecord) -> bool:
-        if record.thread != thread:
-            return True
-        message = record.getMessage()
-        tag = re.search(r"TiffTag (\d+)", message)
-        if record.levelno >= logging.ERROR and (not tag or int(tag[1]) in _PIXEL_TAGS):
-            errors.append(message.rpartition("> ")[2])
-        return False
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(keep)
-    try:
-        yield
-    finally:
-        logger.removeFilter(keep)
-    if errors:
-        raise ValueError(f"it is damaged or cut short ({errors[0]})")
+def _is_damage(record: logging.LogRecord) -> bool:
+    tag = re.search(r"TiffTag (\d+)", record.getMessage())
+    return record.levelno >= logging.ERROR and (not tag or int(tag[1]) in _PIXEL_TAGS)
 
 
 def _open(path: Path, resources: ExitStack) -> tuple[Any, Description]:
@@ -75,7 +56,7 @@ def _page_reader(file: Any, pages: Pages) -> Callable[[int], Array]:
     series, page_shape = pages.series, pages.first.shape
 
     @functools.lru_cache(maxsize=1)
-    @_refusing_damage()
+    @refusing_damage("tifffile", _is_damage)
     def read(index: int) -> Array:
         # ImageJ's large files describe only their first page; the rest follow it.
         if pages.parts == 1 and series and series.is_truncated and series.dataoffset is not None:
@@ -164,7 +145,7 @@ def _images(file: Any, pages: Pages, metadata: Metadata, options: ReadOptions) -
     )
 
 
-@_refusing_damage()
+@refusing_damage("tifffile", _is_damage)
 def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     file, ome = _open(path, resources)
     pages = find_pages(file, ome, options)

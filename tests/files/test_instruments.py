@@ -161,6 +161,15 @@ def test_an_edf_that_claims_more_than_it_has_is_not_padded():
         dp.read_images("a.edf")
 
 
+def test_a_czi_image_that_claims_too_much_does_not_crash():
+    save_czi("a.czi")
+    content = bytearray(Path("a.czi").read_bytes())
+    content[content.index(b"ZISRAWSUBBLOCK") + 44] = 0x58
+    Path("a.czi").write_bytes(content)
+    with pytest.raises(ValueError, match="damaged"):
+        dp.read_images("a.czi", channel=0)
+
+
 def test_czi_scenes_in_colour():
     with czi.create_czi("a.czi") as file:
         for scene in range(2):

@@ -13,7 +13,7 @@ from .._arrays import Array
 from .._series.lazy import report
 from .collection import open_sources
 from .limits import DEFAULT_MAX_BYTES, check_bytes
-from .metadata import OPTICS
+from .metadata import OPTICS, Optics
 from .names import PathLike, Source, find_sources
 from .stack import ReadOptions, Stack
 
@@ -21,7 +21,7 @@ _CHUNK_BYTES = 32 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
-class Images:
+class Images(Optics):
     """Images and the scale that their files state. NumPy takes it for `data`."""
 
     data: Any
@@ -37,18 +37,6 @@ class Images:
     and then Z, Y and X."""
     unit: str = ""
     """Of the values, where the file states one."""
-    wavelength: float | None = None
-    """In metres."""
-    energy: float | None = None
-    """Of X-ray photons, in eV."""
-    voltage: float | None = None
-    """That accelerates electrons, in volts."""
-    objective_na: float | None = None
-    condenser_na: float | None = None
-    medium_index: float | None = None
-    """Of the objective's immersion medium."""
-    source_distance: float | None = None
-    """From a point source to the object, in metres."""
     dark: Array | None = None
     """The mean of a scan's own darks, which are not in `data`."""
     flat: Array | None = None

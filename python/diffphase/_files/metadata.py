@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -14,25 +14,15 @@ _FINEST_PRINT_DPI = 1200.5
 _SCANNER_DPI = (1440, 1600, 2400, 2540, 3200, 4800, 9600)
 _IMMERSIONS = {"air": 1.0, "water": 1.333, "waterdipping": 1.333, "glycerol": 1.47, "oil": 1.518}
 
-OPTICS = (
-    *("wavelength", "energy", "voltage"),
-    *("objective_na", "condenser_na", "medium_index", "source_distance"),
-)
-"""What `Metadata` knows of the instrument, by the names of a solver's arguments."""
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Optics:
+    """What files say of the instrument, by the names of a solver's arguments."""
 
-@dataclass(frozen=True)
-class Metadata:
-    """Lengths are metres; None where the file does not say."""
-
-    pixel_size: tuple[float, float] | None = None
-    z: tuple[float, ...] | None = None
-    z_step: float | None = None
-    z_is_defocus: bool = False
-    """Whether z = 0 is the focus, as opposed to the origin of a stage."""
     wavelength: float | None = None
+    """In metres."""
     energy: float | None = None
-    """Of photons, in eV."""
+    """Of X-ray photons, in eV."""
     voltage: float | None = None
     """That accelerates electrons, in volts."""
     objective_na: float | None = None
@@ -40,7 +30,21 @@ class Metadata:
     medium_index: float | None = None
     """Of the objective's immersion medium."""
     source_distance: float | None = None
-    """From a point source to the object."""
+    """From a point source to the object, in metres."""
+
+
+OPTICS = tuple(each.name for each in fields(Optics))
+
+
+@dataclass(frozen=True)
+class Metadata(Optics):
+    """Lengths are metres; None where the file does not say."""
+
+    pixel_size: tuple[float, float] | None = None
+    z: tuple[float, ...] | None = None
+    z_step: float | None = None
+    z_is_defocus: bool = False
+    """Whether z = 0 is the focus, as opposed to the origin of a stage."""
     value_unit: str = ""
     role: str = ""
     """Either "dark" or "flat", where a whole file says that it is one."""

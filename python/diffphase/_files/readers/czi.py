@@ -1,5 +1,6 @@
 """Zeiss's CZI. Tiles are put together, and scenes are positions."""
 
+import struct
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from ..layout import named_stack
 from ..metadata import Metadata, above_zero, immersion_index, length, pixel_pair
 from ..stack import ReadOptions, Stack, choose_array
 
+_SEGMENT = struct.Struct("<16s2q2iq")
 _TYPES = {"Gray8": "u1", "Gray16": "u2", "Bgr24": "u1", "Bgr48": "u2"}
 
 
@@ -51,7 +53,23 @@ def _metadata(xml: str, channel_number: int) -> Metadata:
     )
 
 
+def _check_segments(path: Path) -> None:
+    """The library crashes on an image that claims more bytes than its segment has."""
+    with path.open("rb") as stream:
+        place, end = 0, stream.seek(0, 2)
+        while place + _SEGMENT.size <= end:
+            stream.seek(place)
+            name, room, _, *sizes = _SEGMENT.unpack(stream.read(_SEGMENT.size))
+            is_image = name.startswith(b"ZISRAWSUBBLOCK")
+            if not any(name):
+                return  # Padding.
+            if not 0 < room <= end or (is_image and (min(sizes) < 0 or sum(sizes) > room)):
+                raise ValueError(f"it is damaged at byte {place}")
+            place += 32 + room
+
+
 def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
+    _check_segments(path)
     file = resources.enter_context(czi.open_czi(str(path)))
     scenes: dict[Any, Any] = file.scenes_bounding_rectangle_no_pyramid
     scenes = scenes or {None: file.total_bounding_rectangle_no_pyramid}

@@ -1,5 +1,6 @@
 """Zeiss's CZI. Tiles are put together, and scenes are positions."""
 
+import math
 import struct
 from contextlib import ExitStack
 from pathlib import Path
@@ -53,17 +54,32 @@ def _metadata(xml: str, channel_number: int) -> Metadata:
     )
 
 
+def _entries_fit(directory: bytes) -> bool:
+    """Whether the directory holds all its entries, each with as many axes as it claims."""
+    place = 128
+    for _ in range(int.from_bytes(directory[:4], "little")):
+        place += 32 + 20 * int.from_bytes(directory[place + 28 : place + 32], "little")
+        if place > len(directory):
+            return False
+    return True
+
+
 def _check_segments(path: Path) -> None:
-    """The library crashes on an image that claims more bytes than its segment has."""
+    """The library crashes on a segment that claims more than it has room for."""
     with path.open("rb") as stream:
         place, end = 0, stream.seek(0, 2)
         while place + _SEGMENT.size <= end:
             stream.seek(place)
             name, room, _, *sizes = _SEGMENT.unpack(stream.read(_SEGMENT.size))
-            is_image = name.startswith(b"ZISRAWSUBBLOCK")
-            if not any(name):
-                return  # Padding.
-            if not 0 < room <= end or (is_image and (min(sizes) < 0 or sum(sizes) > room)):
+            if not any(name):  # Padding.
+                return
+            fits = 0 < room <= end
+            if name.startswith(b"ZISRAWSUBBLOCK"):
+                fits = fits and min(sizes) >= 0 and sum(sizes) <= room
+            if name.startswith(b"ZISRAWDIRECTORY"):
+                stream.seek(place + 32)
+                fits = fits and _entries_fit(stream.read(room))
+            if not fits:
                 raise ValueError(f"it is damaged at byte {place}")
             place += 32 + room
 
@@ -80,6 +96,8 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     places = list(scenes.items())
     spans = file.total_bounding_box
     axes = [axis for axis in "BVIHRTZC" if axis in spans]
+    if (count := math.prod(spans[axis][1] for axis in axes)) > path.stat().st_size // 32:
+        raise ValueError(f"it is damaged: it claims {count} images, more than it has room to list")
     kinds = list(file.pixel_types.values())
     dtype = np.result_type(*(_TYPES.get(kind, "f4") for kind in kinds))
     colours = (3,) if kinds[0].startswith("Bgr") else ()

@@ -6,8 +6,10 @@ import shlex
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 
-from diffphase._cli import main
+from diffphase._cli import main, running
+from diffphase._series import stream
 
 OPTICS = "--wavelength 550nm --pixel-size 0.4um"
 SENSOR = """\
@@ -44,6 +46,22 @@ def succeed(command):
     result = run(command)
     assert result.status == 0, result.err
     return result
+
+
+def interrupted(command, frames):
+    """Runs a command until it has solved so many frames, and says which those were."""
+    solved = []
+
+    def solve_frames(job, images, first):
+        for index, outcome in enumerate(stream.solve_frames(job, images, first), first):
+            if len(solved) == frames:
+                raise KeyboardInterrupt
+            solved.append(index)
+            yield outcome
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(running, "solve_frames", solve_frames)
+        return run(command), solved
 
 
 def bump(shape=(48, 64), height=1.0):

@@ -111,6 +111,20 @@ def test_ctrl_c_stops_a_long_solve(threads, ctrl_c):
     assert not reconstruct(sensor.measure(np.zeros((128, 128)))).any()
 
 
+def test_exit_while_a_daemon_thread_is_in_the_core():
+    script = """
+import threading, numpy as np, diffphase as dp
+sensor, busy = dp.Sensor(dp.Grid((64, 64)), "pyramid", threads=1), threading.Event()
+def work():
+    while True:
+        sensor.measure(np.zeros((4, 64, 64)))
+        busy.set()
+threading.Thread(target=work, daemon=True).start()
+print(busy.wait())
+"""
+    assert [run(script).strip() for _ in range(4)] == ["True"] * 4
+
+
 def test_other_threads_run_during_a_solve():
     sensor = dp.Sensor(dp.Grid((256, 256), 1 / 64), "pyramid", modulation=4, threads=1)
     worker = threading.Thread(target=sensor.measure, args=(np.zeros((30, 256, 256)),))

@@ -6,7 +6,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from command_runs import OPTICS, SENSOR, bump, pupil_phases, run, succeed, through_focus
+from command_runs import (
+    OPTICS,
+    SENSOR,
+    bump,
+    interrupted,
+    pupil_phases,
+    run,
+    succeed,
+    through_focus,
+)
 from stack_forms import save_form
 
 import diffphase as dp
@@ -143,6 +152,16 @@ def test_the_command_survives_a_lost_worker(client, sensor, tmp_path):
     thread.join()
     assert losses == [True]
     np.testing.assert_allclose(np.load("out.npy"), phases, atol=1e-3)
+
+
+def test_a_series_begun_here_is_resumed_on_the_cluster(client, sensor):
+    np.save("phases.npy", pupil_phases(9))
+    command = "simulate phases.npy --sensor sensor.toml --read-noise 1 --seed 3 -o"
+    succeed(f"{command} whole.npy")
+    interrupted(f"{command} out.npy --resume", 4)
+    report = succeed(f"{command} out.npy --resume --scheduler {client.scheduler.address}")
+    assert "resuming after 4 of 9" in report.out
+    np.testing.assert_allclose(np.load("out.npy"), np.load("whole.npy"), atol=1e-12)
 
 
 def test_an_array_survives_a_lost_worker(client, sensor):

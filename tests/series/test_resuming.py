@@ -16,6 +16,7 @@ from command_runs import (
     OPTICS,
     SENSOR,
     bump,
+    interrupted,
     pupil_phases,
     relative_error,
     run,
@@ -26,7 +27,6 @@ from command_runs import (
 import diffphase as dp
 from diffphase._cli import running
 from diffphase._files.draft import Draft
-from diffphase._series import stream
 
 WFS = "wfs cube.npy --sensor sensor.toml --method linear --iterations 2 --warm-start"
 TIE = f"tie fields --z -1,0,1um {OPTICS}"
@@ -40,22 +40,6 @@ def _with_a_series(tmp_path, monkeypatch):
     frames = dp.load_sensor("sensor.toml").measure(phases)
     frames[[1, 3]] = np.nan
     np.save("cube.npy", frames)
-
-
-def interrupted(command, frames):
-    """Runs a command until it has solved so many frames, and says which those were."""
-    solved = []
-
-    def solve_frames(job, images, first):
-        for index, outcome in enumerate(stream.solve_frames(job, images, first), first):
-            if len(solved) == frames:
-                raise KeyboardInterrupt
-            solved.append(index)
-            yield outcome
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(running, "solve_frames", solve_frames)
-        return run(command), solved
 
 
 def contents(name):

@@ -1,6 +1,7 @@
 """Phase retrieval from intensity images that differ by a known change in the Fourier plane."""
 
 from . import operators
+from ._curvature.solver import curvature
 from ._errors import PhaseWarning, PluginError
 from ._files.images import read_images
 from ._files.sensor_reading import load_sensor
@@ -40,6 +41,7 @@ __all__ = [
     "calibrate_pyramid",
     "check_shape",
     "circular_aperture",
+    "curvature",
     "estimate_rate",
     "intensity_rate",
     "load_sensor",

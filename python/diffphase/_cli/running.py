@@ -59,12 +59,13 @@ def add_output_arguments(parser: argparse.ArgumentParser, what: str) -> None:
 
 def check_outputs(options: argparse.Namespace, inputs: Inputs) -> None:
     """Finds out before the work whether its results can be written."""
-    check_output(options.output, inputs.paths)
+    if options.output:
+        check_output(options.output, inputs.paths)
     if options.plot:
         check_picture(options.plot, inputs.paths)
 
 
-def settings_for(solver: type, options: argparse.Namespace) -> dict[str, Any]:
+def settings_for(solver: Callable[..., Any], options: argparse.Namespace) -> dict[str, Any]:
     """The options that bear the name of one of the solver's arguments."""
     arguments = inspect.signature(solver).parameters
     return {name: value for name, value in vars(options).items() if name in arguments}

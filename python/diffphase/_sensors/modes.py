@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._checks import whole
+from .._checks import positive, whole
+from .._units import bare
 
 # Past this ratio of singular values, the coefficients would be mostly rounding error.
 _SMALLEST_SINGULAR_VALUE = 1e-10
@@ -19,15 +20,17 @@ def zernike_modes(
     *,
     diameter: float | None = None,
     centre: tuple[float, float] | None = None,
+    obstruction: float = 0.0,
 ) -> NDArray[np.float64]:
     """Return the first `count` Zernike modes, (count, ny, nx), zero outside the aperture.
 
     The order is Noll's: index 0 is piston, 1 tilt along x, 2 tilt along y, 3 defocus. Each mode
     has an rms of 1 over the full circle. That is the smallest circle around the aperture, unless
-    `diameter` and `centre` (row, column) give it in pixels.
+    `diameter` and `centre` (row, column) give it in pixels. With `obstruction`, the inner
+    diameter over the outer, they are the annular modes, orthonormal over that ring.
     """
     amplitude = _as_aperture(aperture)
-    values = _modes_on_pixels(amplitude, count, diameter, centre)
+    values = _modes_on_pixels(amplitude, count, diameter, centre, obstruction)
     modes = np.zeros((len(values), *amplitude.shape))
     modes[:, amplitude > 0] = values
     return modes
@@ -40,6 +43,7 @@ def zernike_coefficients(
     *,
     diameter: float | None = None,
     centre: tuple[float, float] | None = None,
+    obstruction: float = 0.0,
 ) -> NDArray[np.float64]:
     """Fit `zernike_modes` to `phase` (..., ny, nx) and return (..., count), in radians rms.
 
@@ -47,7 +51,7 @@ def zernike_coefficients(
     not read.
     """
     amplitude = _as_aperture(aperture)
-    phases = np.asarray(phase)
+    phases = np.asarray(bare(phase, "phase"))
     if phases.dtype.kind not in "iuf":
         raise TypeError(f"phase must be an array of real numbers, not {phases.dtype}")
     if phases.shape[-2:] != amplitude.shape:
@@ -58,7 +62,7 @@ def zernike_coefficients(
     samples = phases[..., amplitude > 0] * weights
     if not np.isfinite(samples).all():
         raise ValueError("phase has NaN or infinite values inside the aperture")
-    modes = _modes_on_pixels(amplitude, count, diameter, centre) * weights
+    modes = _modes_on_pixels(amplitude, count, diameter, centre, obstruction) * weights
     left, singular, right = np.linalg.svd(modes.T, full_matrices=False)
     if singular[-1] < _SMALLEST_SINGULAR_VALUE * singular[0]:
         raise ValueError(f"this aperture's pixels cannot tell {count} modes apart: lower count")
@@ -66,7 +70,7 @@ def zernike_coefficients(
 
 
 def _as_aperture(aperture: ArrayLike) -> NDArray[np.float64]:
-    amplitude = np.asarray(aperture)
+    amplitude = np.asarray(bare(aperture, "aperture"))
     if amplitude.dtype.kind not in "biuf":
         raise TypeError("aperture must be a boolean or real array, such as circular_aperture(grid)")
     if amplitude.ndim != 2:
@@ -81,23 +85,56 @@ def _modes_on_pixels(
     count: int,
     diameter: float | None,
     centre: tuple[float, float] | None,
+    obstruction: float,
 ) -> NDArray[np.float64]:
-    from scipy.special import eval_jacobi
-
     rows, columns = np.nonzero(amplitude)
     if whole(count, "count") > rows.size:
         raise ValueError(f"count must be at most the {rows.size} open pixels, not {count}")
     middle, radius = _unit_circle(amplitude, diameter, centre)
-    position = (columns + 1j * rows - middle) / radius
-    rho, angle = np.abs(position), np.angle(position)
-    modes = np.empty((count, rows.size))
-    for noll, mode in enumerate(modes, start=1):
-        n = (math.isqrt(8 * noll - 7) - 1) // 2
-        m = n % 2 + 2 * ((noll - n * (n + 1) // 2 - n % 2) // 2)
-        # The Jacobi form stays accurate at orders where the sum of factorials cancels badly.
-        mode[:] = math.sqrt(n + 1) * rho**m * eval_jacobi((n - m) // 2, 0, m, 2 * rho**2 - 1)
-        if m:
-            mode *= math.sqrt(2) * (np.sin(m * angle) if noll % 2 else np.cos(m * angle))
+    return zernikes_at((columns + 1j * rows - middle) / radius, count, obstruction)
+
+
+def checked_obstruction(obstruction: float) -> float:
+    """Return the share of a pupil's diameter that its central shadow takes."""
+    share = positive(obstruction, "obstruction", or_zero=True)
+    if share >= 1:
+        raise ValueError(
+            f"obstruction is the inner diameter over the outer, so below 1, not {obstruction}"
+        )
+    return share
+
+
+def noll_orders(count: int) -> list[tuple[int, int]]:
+    """Return the radial and the azimuthal order of each of the first modes."""
+    radial = [(math.isqrt(8 * index + 1) - 1) // 2 for index in range(count)]
+    return [
+        (n, n % 2 + 2 * ((noll - n * (n + 1) // 2 - n % 2) // 2))
+        for noll, n in enumerate(radial, start=1)
+    ]
+
+
+def zernikes_at(position: NDArray[Any], count: int, obstruction: float) -> NDArray[np.float64]:
+    """Return (count, points) for points x + i y, in units of the pupil's radius."""
+    inner = checked_obstruction(obstruction) ** 2
+    orders = noll_orders(count)
+    top = orders[-1][0]
+    nodes, shares = np.polynomial.legendre.leggauss(top + 1)
+    nodes = inner + (1 - inner) * (nodes + 1) / 2
+    # Stieltjes' recurrence in rho^2 stays accurate at orders where sums of factorials cancel
+    # badly. It runs on the quadrature's nodes and on the points together.
+    squares = np.concatenate([nodes, np.abs(position) ** 2])
+    modes = np.empty((count, position.size))
+    for m in range(top + 1):
+        weights, turn = shares / 2 * nodes**m, position**m * math.sqrt(2 if m else 1)
+        before, now = np.zeros_like(squares), np.ones_like(squares)
+        for n in range(m, top + 1, 2):
+            norm = math.sqrt(weights @ now[: top + 1] ** 2)
+            now = now / norm
+            for index in range(n * (n + 1) // 2, min(count, (n + 1) * (n + 2) // 2)):
+                if orders[index][1] == m:
+                    modes[index] = now[top + 1 :] * (turn.real if index % 2 or not m else turn.imag)
+            middle = weights @ (nodes * now[: top + 1] ** 2)
+            before, now = now, (squares - middle) * now - norm * before
     return modes
 
 

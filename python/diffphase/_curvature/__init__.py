@@ -1,0 +1,1 @@
+"""Curvature sensing: the wavefront from two defocused images of a star."""

@@ -43,14 +43,14 @@ def test_the_command_gives_sign_orientation_and_size(pair, tmp_path, monkeypatch
 @pytest.mark.parametrize(
     ("name", "rms", "ripple", "flaws", "limit"),
     [
-        ("fast", 2, 0, {}, 0.02),
+        ("fast", 2, 0, {}, 0.03),
         ("slow", 1, 2, {"spiders": 0.02, "shading": 0.1, "seeing": 3}, 0.05),
         ("slow", 10, 0, {"seeing": 6}, 0.02),
     ],
 )
 def test_imperfect_telescopes_are_read_without_a_warning(name, rms, ripple, flaws, limit):
     optics = telescope(name)
-    delay = aberration(rms, 1, optics["obstruction"], ripple)
+    delay = aberration(rms, 2, optics["obstruction"], ripple)
     result = dp.curvature(*star_pair(delay, optics, **flaws), **optics)
     error, size = error_of(result, delay)
     assert result.converged

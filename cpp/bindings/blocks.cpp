@@ -36,7 +36,17 @@ void bind_priors(py::module_& module) {
   py::class_<Curvature<T>, Prior<T>, std::shared_ptr<Curvature<T>>>(
       module, class_name<T>("Curvature").c_str())
       .def("halving_weight", &Curvature<T>::halving_weight)
-      .def("uncertainty", &Curvature<T>::uncertainty);
+      .def("uncertainty", &Curvature<T>::uncertainty)
+      .def("resolved",
+           [](const Curvature<T>& self, double weight) { return self.resolved(weight, 1); })
+      .def("roughness",
+           [](const Curvature<T>& self, const Array<T>& x) {
+             return self.add_penalty(read(x, self.size()), {}, nullptr);
+           })
+      .def("precondition", [](const Curvature<T>& self, Array<T>& x, double weight) {
+        T* values = write(x, self.size());
+        self.precondition(values, values, {weight}, 1);
+      });
   module.def(
       "curvature",
       [](const Array<T>& domain, const Array<T>& sensitivity, const Array<T>& divisor, Basis basis,

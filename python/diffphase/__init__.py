@@ -1,6 +1,8 @@
 """Phase retrieval from intensity images that differ by a known change in the Fourier plane."""
 
 from . import operators
+from ._calibration.calibrate import calibrate
+from ._calibration.pictures import calibrate_pyramid, calibrate_zernike
 from ._curvature.solver import curvature
 from ._errors import PhaseWarning, PluginError
 from ._files.images import read_images
@@ -13,7 +15,6 @@ from ._rates.rates import estimate_rate, intensity_rate, phase_rate
 from ._rates.retrieval import retrieve
 from ._result import Result
 from ._sensors.apertures import circular_aperture, segmented_aperture
-from ._sensors.calibration import calibrate_pyramid
 from ._sensors.detector import Detector
 from ._sensors.modes import zernike_coefficients, zernike_modes
 from ._sensors.reconstructor import Reconstructor
@@ -38,7 +39,9 @@ __all__ = [
     "Shape",
     "TieSolver",
     "available_shapes",
+    "calibrate",
     "calibrate_pyramid",
+    "calibrate_zernike",
     "check_shape",
     "circular_aperture",
     "curvature",

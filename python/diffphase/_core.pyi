@@ -75,6 +75,9 @@ class Prior: ...
 class Curvature(Prior):
     def halving_weight(self, cycles: float, /) -> float: ...
     def uncertainty(self, weight: float, /) -> float: ...
+    def resolved(self, weight: float, /) -> float: ...
+    def roughness(self, x: Array, /) -> float: ...
+    def precondition(self, x: Array, weight: float, /) -> None: ...
 
 def curvature(
     domain: Array,
@@ -119,8 +122,8 @@ class FitReport:
     residual: float
     unexplained: float
     flux: float
-    ambiguous: bool
-    uncertainty: float
+    rivalry: float
+    smoothing: float
 
 @type_check_only
 class ModelFit:

@@ -1,10 +1,12 @@
 import runpy
 from pathlib import Path
 
+import hcipy
 import numpy as np
 import pytest
 from pupil_pictures import HcipyPyramid, drawn, telescope
 from scipy import ndimage
+from sensor_cases import relative_error, turbulence
 
 import diffphase as dp
 
@@ -18,6 +20,25 @@ def test_hcipy_frames_give_the_phase_in_the_frames_orientation(modulation, separ
     sensor = dp.calibrate_pyramid(pyramid.frame(), modulation=modulation)
     found = dp.Reconstructor(sensor)(pyramid.frame(phase))
     assert (found - phase[::-1, ::-1])[inside].std() < 0.03 * 0.7
+
+
+@pytest.mark.parametrize("soft", [False, True])
+def test_no_light_wraps_round_a_small_camera(soft):
+    grid, frame = hcipy.make_pupil_grid(32, 1), hcipy.make_pupil_grid(80, 2.5)
+    pupil = hcipy.evaluate_supersampled(telescope(0.2), grid, 4 if soft else 1)
+    optics = hcipy.PyramidWavefrontSensorOptics(grid, frame, separation=1.25, q=16)
+    inside = np.pad(pupil.shaped == 1, 24)
+    phase = turbulence(inside, 32, 0.2, 0, cutoff=8) * inside
+
+    def measure(phase):
+        field = pupil * np.exp(1j * phase[24:56, 24:56].ravel())
+        return np.array(optics(hcipy.Wavefront(field)).intensity.shaped)[::-1, ::-1]
+
+    with pytest.warns(dp.PhaseWarning, match="neither given nor fitted"):
+        sensor = dp.calibrate_pyramid(measure(0 * phase))
+    assert not sensor.wrap
+    found = dp.Reconstructor(sensor)(measure(phase))
+    assert relative_error(found, phase, inside) < 0.05
 
 
 def test_the_sensor_puts_an_uneven_pupil_back_where_the_picture_has_it():

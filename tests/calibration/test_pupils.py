@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pupil_pictures import HcipyPyramid, drawn, pupil_at, telescope
 from scipy import ndimage
 
-from diffphase._sensors.pupils import find_pupils
+from diffphase._calibration.pupils import find_pupils
 
 SHAPE = (150, 200)
 CENTRES = np.array([(40.3, 50.8), (37.1, 131.4), (112.6, 53.2), (109.9, 134.5)])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from command_runs import SENSOR, pupil_phases, relative_error, run, succeed
+from imperfect_benches import Bench
 from PIL import Image
 
 import diffphase as dp
@@ -130,3 +131,19 @@ def test_help(command):
 def test_a_title_stays_text():
     save_panels(Path("a.svg"), [[Panel(PHASES[0], "$\\broken{$ <細胞>", "rad")]])
     assert "$\\broken{$ &lt;細胞&gt;" in Path("a.svg").read_text("utf-8")
+
+
+def test_calibrate_fits_frames_and_then_follows_them():
+    bench = Bench(roof=0.6)
+    np.save("pupils.npy", bench.picture() + 40)
+    np.save("frames.npy", bench.frames()[1] + 40)
+    np.save("dark.npy", np.full(bench.shape, 40))
+    said = succeed("calibrate pupils.npy --frames frames.npy --dark dark.npy -o bench.toml").out
+    assert "8 frames" in said
+    assert np.std(Image.open("bench.png")) > 10
+    succeed(
+        "calibrate --sensor bench.toml --frames frames.npy --dark dark.npy -o bench.toml "
+        "--fix blur,roof"
+    )
+    assert bench.error(dp.load_sensor("bench.toml"), 0.5) < 0.05
+    assert "--frames" in run("calibrate --sensor bench.toml").err

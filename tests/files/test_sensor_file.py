@@ -51,7 +51,13 @@ def test_shapes_round_trip(name, tmp_path):
 
 def test_every_option_round_trips(tmp_path):
     detector = dp.Detector(
-        binning=2, crop=((2, 46), (4, 44)), bad_pixels=RANDOM.random((22, 20)) < 0.1
+        binning=2,
+        crop=((2, 46), (4, 44)),
+        bad_pixels=RANDOM.random((22, 20)) < 0.1,
+        blur=0.4,
+        shift=(0.2, -1),
+        gain=RANDOM.random((22, 20)),
+        background=0.01,
     )
     options = {
         "aperture": DISC * RANDOM.random(GRID.shape),
@@ -66,22 +72,27 @@ def test_every_option_round_trips(tmp_path):
         "stop": 7.0,
         "reference": PHASE.T,
         "oversample": 2,
+        "source": RANDOM.random((2, 3)),
+        "wrap": False,
+        "subsample": 2,
+        "illumination": 0.5 + RANDOM.random(GRID.shape),
         "threads": 1,
     }
     shape = dp.Shape("pyramid", c=np.float64(4.5), offsets=0.05 * RANDOM.normal(size=(4, 2)))
     sensor = dp.Sensor(GRID, shape, detector=detector, **options)
-    assert set(sensor._arguments) == {
-        *options,
-        "grid",
-        "shape",
-        "detector",
-        "source",
-        "wrap",
-        "subsample",
-    }
+    assert set(sensor._arguments) == {*options, "grid", "shape", "detector"}
     loaded = round_trip(sensor, tmp_path / "é sensor.toml")
     for name in options:
         np.testing.assert_array_equal(getattr(loaded, name), getattr(sensor, name))
+
+
+def test_several_masks_and_a_fine_pupil_round_trip(tmp_path):
+    dots = [dp.Shape("zernike", c=c) for c in (1.5, -1.5)]
+    fine = np.kron(DISC, np.ones((2, 2))) * RANDOM.random((96, 96))
+    sensor = dp.Sensor(GRID, dots, fine, subsample=2, reference=fine / 3, source=0.5)
+    loaded = round_trip(sensor, tmp_path / "sensor.toml")
+    assert loaded.frame_shape == (2, *GRID.shape)
+    np.testing.assert_array_equal(loaded.fine_aperture, fine)
 
 
 def test_a_sampled_mask_round_trips_but_a_function_is_refused(tmp_path):
@@ -157,7 +168,7 @@ def test_an_aperture_drawn_as_an_image(tmp_path):
         ('"pyramid"', "\u201cpyramid\u201d", "straight quotes"),
         ('"1/16"', "1/16", 'need "quotes"'),
         ('"0.65 µm"', "650", "give its unit"),
-        ("version = 1", "version = 2", "version 2.*upgrade"),
+        ("version = 1", "version = 3", "version 3.*upgrade"),
         ("[48, 48]", "[480000, 480000]", "past the limit"),
         ("diameter = 1.0", "file = 'absent.npy'", "not both"),
         ("1.5", "'wide'", "modulation"),

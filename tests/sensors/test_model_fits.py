@@ -65,7 +65,6 @@ def test_photon_noise(photons, limit):
     assert median_error(dp.Reconstructor(peer.sensor()), counts, peer.aperture, 40, 0.96) < limit
 
 
-@pytest.mark.filterwarnings("ignore:the fit did not converge on the frame")
 def test_zernike_sensor():
     aperture = disc(64, 48)
     sensor = dp.Sensor(dp.Grid((64, 64), 1 / 48), dp.Shape("zernike", c=-np.pi / 2), aperture)
@@ -74,7 +73,8 @@ def test_zernike_sensor():
         phase = turbulence(aperture, 48, 0.25, seed)
         result = reconstruct.solve(hcipy_zernike_frame(aperture, 48, phase))
         errors.append(relative_error(result.phase, phase, aperture))
-        assert result.converged == (errors[-1] < 0.02)  # A folded patch must be reported.
+        assert result.converged
+    assert max(errors) < 0.05
     assert np.median(errors) < 0.02
 
 

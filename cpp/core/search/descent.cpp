@@ -14,19 +14,15 @@ FitReport Descent<T>::run(Misfit<T>& misfit, T* x, bool warm, size_t threads) {
   left_ = problem_.stop.iterations;
   least_pattern_ = 0.15;
   assumed_variance_ = 0;
-  ambiguous_ = false;
+  rivalry_ = 0;
   search({problem_.unknowns.first_strengths(), warm});
   if (misfit.quadratic()) best_.squares = 2 * misfit.evaluate(x, spare_.data()).misfit;
 
   const Scales scales = misfit.scales();
   const double signal = scales.signal + 1e6 * scales.rounding + std::numeric_limits<double>::min();
-  return {problem_.stop.iterations - left_,
-          best_.converged,
-          std::sqrt(best_.squares / signal),
-          std::sqrt(pattern() / signal),
-          misfit.fitted_flux(),
-          ambiguous_,
-          std::sqrt(best_.variance) * problem_.phase.uncertainty(best_.strengths[0].weight)};
+  return {problem_.stop.iterations - left_, best_.converged,      std::sqrt(best_.squares / signal),
+          std::sqrt(pattern() / signal),    misfit.fitted_flux(), rivalry_,
+          best_.strengths[0].weight};
 }
 
 template <class T>

@@ -36,7 +36,7 @@ class Descent : public Strategy<T> {
   Outcome best_;
   double least_pattern_ = 0;     // of the squared residual
   double assumed_variance_ = 0;  // see Schedule
-  bool ambiguous_ = false;
+  double rivalry_ = 0;
 
  private:
   Minimiser<T> minimiser_;

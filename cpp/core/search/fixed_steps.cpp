@@ -54,7 +54,7 @@ class FixedSteps final : public Strategy<T> {
       system.squares = misfit.project_data(residual);
     }
     const Report report = steps_.solve(system, x, residual, problem_.stop, threads);
-    return {report.iterations, true, report.residual, 0, misfit.flux()};
+    return {report.iterations, true, report.residual, 0, misfit.flux(), 0, strengths_[0].weight};
   }
 
  private:

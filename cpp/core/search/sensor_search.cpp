@@ -15,7 +15,9 @@ struct Restart {
 constexpr std::array<Restart, 10> kRestarts{
     {{1e9, 0}, {4, 1.5}, {12, 3}, {1.5, 0}, {2, 3}, {4, 2}, {4, 1}, {2, 1.5}, {8, 1.3}, {8, 2}}};
 constexpr size_t kAttemptIterations = 70;
+constexpr double kRival = 2;           // Squared residuals within this factor fit about as well.
 constexpr double kLinearPhase = 0.15;  // rad rms
+constexpr double kModeratePhase = 0.5;
 constexpr double kLargePhase = 1.2;
 
 template <class T>
@@ -51,8 +53,11 @@ class SensorSearch final : public Descent<T> {
     Buffer<T>& saved = this->spare_;
     bool trapped = is_trapped();
     bool moved_on = false;
+    // On a real bench the pattern is the model's own error, and every attempt ends alike.
+    const size_t proof = variance() > kModeratePhase * kModeratePhase ? 3 : 1;
     for (size_t i = 0, repeats = 0;
-         i < kRestarts.size() && trapped && repeats < 3 && left_ >= 2 * kAttemptIterations; ++i) {
+         i < kRestarts.size() && trapped && repeats < proof && left_ >= 2 * kAttemptIterations;
+         ++i) {
       std::copy_n(x_, saved.size(), saved.begin());
       unwrapper_.unwrap(x_, threads_);
       remove_piston(x_, problem_, threads_);
@@ -60,7 +65,11 @@ class SensorSearch final : public Descent<T> {
       const Outcome outcome =
           this->descend({{Strength{weights_[i]}}, false, 0.3, 0.02}, kAttemptIterations);
       repeats = std::abs(outcome.squares - best_.squares) < 0.01 * best_.squares ? repeats + 1 : 0;
-      this->ambiguous_ = this->ambiguous_ || repeats == 0;
+      if (kRival * outcome.squares < best_.squares) {
+        this->rivalry_ = 0;
+      } else if (outcome.squares < kRival * best_.squares) {
+        this->rivalry_ = std::max(this->rivalry_, distance_to(saved));
+      }
       moved_on = outcome.squares >= best_.squares;
       if (moved_on) {
         std::copy(saved.begin(), saved.end(), x_);
@@ -69,10 +78,21 @@ class SensorSearch final : public Descent<T> {
         trapped = is_trapped();
       }
     }
+    if (!trapped) this->rivalry_ = 0;
     const bool jumped = unwrapper_.unwrap(x_, threads_);
     const bool faint = !trapped && misfit_->allow_for_noise(best_.variance);
     this->complete(jumped || faint || moved_on);
     return !trapped;
+  }
+
+  // The rms difference from another phase, of which whole turns are no part.
+  [[nodiscard]] double distance_to(const Buffer<T>& other) const {
+    std::complex<double> mean;
+    for (size_t i = 0; i < other.size(); ++i) {
+      mean += std::polar<double>(problem_.lit[i], x_[i] - other[i]);
+    }
+    const double likeness = std::abs(mean) / total_of(problem_.lit, other.size(), 1);
+    return std::sqrt(-2 * std::log(std::clamp(likeness, 0.01, 1.0)));
   }
 
   [[nodiscard]] double variance() const {

@@ -13,8 +13,8 @@ struct FitReport {
   double residual = 0;     // rms, over that of the signal
   double unexplained = 0;  // the same, without the part that looks like noise
   double flux = 0;
-  bool ambiguous = false;  // restarts ended in different minima
-  double uncertainty = 0;  // the rms of the phase that so large a residual leaves open, as noise
+  double rivalry = 0;    // the rms distance to other minima that fit about as well
+  double smoothing = 0;  // the weight of the phase's prior
 };
 
 // What every solve of one planned fit shares. The phase is the first block.

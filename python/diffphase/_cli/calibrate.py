@@ -1,19 +1,23 @@
-"""diffphase calibrate: a pyramid's sensor.toml from a picture of its four pupil images."""
+"""diffphase calibrate: a sensor.toml from a picture of a pyramid's pupils, and from frames."""
 
 import argparse
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import diffphase as dp
 
+from .._arrays import Array
+from .._calibration.calibrate import TERMS
+from .._calibration.pictures import pyramid_sensor
+from .._calibration.pupils import Pupils, find_pupils
 from .._files.atomic import check_destination
+from .._files.wavefronts import radians_per_value, reference_wavelength
 from .._plots import Panel, check_picture, save_panels
-from .._sensors.calibration import pyramid_sensor
-from .._sensors.pupils import find_pupils
 from .console import Console
-from .inputs import Inputs, add_input_arguments, mean_of
-from .parsing import number
-from .sensors import frame_panel
+from .inputs import Inputs, add_input_arguments
+from .parsing import UsageError, number
+from .sensors import check_size, frame_panel, open_sensor
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,11 +31,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the picture to check (the output's name, as .png)",
     )
-    add(
-        "--modulation", type=number, metavar="RADIUS", help="in lambda/D, of the frames to come (0)"
-    )
+    add("--modulation", type=number, metavar="RADIUS", help="in lambda/D, of the frames")
     add("--dark", action="append", metavar="FILE", help="frames without light; they are averaged")
-    add_input_arguments(parser, "a picture or mask of the pupils; a cube is averaged")
+    add = parser.add_argument_group("fitting the instrument to its frames").add_argument
+    add("--frames", nargs="+", metavar="FILE", help="about eight, of different small aberrations")
+    add("--phases", nargs="+", metavar="FILE", help="the phase of each frame, if it is known")
+    add("--sensor", type=Path, metavar="FILE", help="start from this sensor.toml, not a picture")
+    terms = f"{', '.join(TERMS)}, or a parameter of the shape"
+    add("--fix", type=_terms, action="extend", default=[], metavar="TERMS", help=f"keep: {terms}")
+    add("--free", type=_terms, action="extend", default=[], metavar="TERMS", help="also fit: gain")
+    add_input_arguments(parser, "a picture or mask of the pupils; a cube is averaged", "*")
+
+
+def _terms(text: str) -> list[str]:
+    return text.replace(",", " ").split()
+
+
+def _check_usage(options: argparse.Namespace) -> None:
+    if bool(options.inputs) == bool(options.sensor):
+        raise UsageError("give either a picture of the pupils or --sensor, to start from")
+    if not options.frames and (options.sensor or options.phases or options.fix or options.free):
+        raise UsageError("--sensor, --phases, --fix and --free need --frames")
+    if options.sensor and options.modulation is not None:
+        raise UsageError("with --sensor, the modulation is the one in that file")
 
 
 def _picture_path(options: argparse.Namespace, inputs: Inputs) -> Path:
@@ -47,24 +69,72 @@ def _picture_path(options: argparse.Namespace, inputs: Inputs) -> Path:
 
 
 def run(options: argparse.Namespace, console: Console) -> None:
-    inputs = Inputs(options, console)
-    with inputs.open() as stack:
-        dark = inputs.dark_for(stack, options.dark)
+    _check_usage(options)
+    inputs = Inputs(_reading(options, options.inputs or options.frames), console)
+    fit: dict[str, Any] = {"frames": None, "phases": None, "fix": options.fix, "free": options.free}
+    fit["progress"] = False if console.quiet else None
+    if options.sensor:
+        start, _ = open_sensor(options.sensor, inputs, several=True)
+        # A sensor may be brought up to date in place.
+        inputs.paths = [path for path in inputs.paths if path != options.sensor]
+        fit |= _frames(options, start.frame_shape, inputs, console, start)
         picture = _picture_path(options, inputs)
-        image = mean_of(stack) - dark
-    pupils = find_pupils(image)
-    sensor = pyramid_sensor(pupils, modulation=options.modulation or 0.0)
-    centres = ", ".join(f"({row:.1f}, {column:.1f})" for row, column in pupils.centres)
-    console.say(f"pupils {pupils.diameter:.1f} pixels wide, at (row, column) {centres}")
-    if options.modulation is None:
-        console.say("the sensor is taken to be unmodulated (change it with --modulation)")
+        sensor = dp.calibrate(start, **fit)
+    else:
+        with inputs.open() as stack:
+            image = stack.mean() - inputs.dark_for(stack, options.dark)
+        if options.frames:
+            fit |= _frames(options, image.shape, inputs, console, None)
+        picture = _picture_path(options, inputs)
+        pupils = find_pupils(image)
+        centres = ", ".join(f"({row:.1f}, {column:.1f})" for row, column in pupils.centres)
+        console.say(f"pupils {pupils.diameter:.1f} pixels wide, at (row, column) {centres}")
+        sensor = pyramid_sensor(pupils, options.modulation, fit, {})
     dp.save_sensor(sensor, options.output)
+    if sensor.calibration is None:
+        _draw_pupils(picture, image, pupils, sensor)
+    else:
+        for line in str(sensor.calibration).splitlines():
+            console.say(line)
+        sensor.calibration.plot(picture)
+    console.say(f"wrote {options.output}; check the fit in {picture}")
 
+
+def _reading(options: argparse.Namespace, names: list[str]) -> argparse.Namespace:
+    return argparse.Namespace(**vars(options) | {"inputs": names})
+
+
+def _frames(
+    options: argparse.Namespace,
+    shape: tuple[int, ...],
+    inputs: Inputs,
+    console: Console,
+    sensor: "dp.Sensor | None",
+) -> dict[str, Array]:
+    """Read the frames without their dark, and any phases in radians."""
+    found: dict[str, Array] = {}
+    for role in ("frames", "phases") if options.phases else ("frames",):
+        files = Inputs(_reading(options, getattr(options, role)), console)
+        with files.open() as stack:
+            values = stack.load(files.reading.max_bytes)
+            if role == "frames":
+                check_size(role, stack, shape[-2:])
+                found[role] = (
+                    values - files.dark_for(stack, options.dark) if options.dark else values
+                )
+            else:
+                band = sensor and (sensor.wavelength, sensor.wavelengths, sensor.wavelength_weights)
+                wavelength = reference_wavelength(*band) if band else None
+                found[role] = values * radians_per_value(stack.metadata, wavelength)
+        inputs.paths += files.paths
+    return found
+
+
+def _draw_pupils(path: Path, image: Array, pupils: Pupils, sensor: "dp.Sensor") -> None:
     circles = [(row, column, pupils.diameter / 2) for row, column in pupils.centres]
     panels = [
         replace(frame_panel(image, "pupils found"), circles=circles),
         Panel(pupils.aperture, "aperture", "amplitude", "intensity"),
         frame_panel(sensor.measure(0 * image), "model's frame for a flat wavefront"),
     ]
-    save_panels(picture, [panels])
-    console.say(f"wrote {options.output}; check the circles in {picture}")
+    save_panels(path, [panels])

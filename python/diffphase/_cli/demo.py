@@ -1,4 +1,4 @@
-"""diffphase demo: simulate a microscope and a telescope, and recover their phases."""
+"""diffphase demo: recover the phases of a simulated microscope and an imperfect pyramid."""
 
 import argparse
 from dataclasses import replace
@@ -19,7 +19,7 @@ _Z = (-20e-6, -4e-6, 0.0, 4e-6, 20e-6)
 _PHOTONS_PER_PIXEL = 50_000
 # Centre (y, x) and radius in micrometres, and height in radians.
 _CELLS = ((-9, -8, 9, 1.5), (-10, -6, 3.5, 0.6), (9, 6, 11, 1.0), (7, 9, 4, 0.7), (10, -13, 5, 0.8))
-_PUPIL_PIXELS = 40
+_PUPIL_PIXELS = 32
 _PHOTONS_PER_FRAME = 1e8
 
 
@@ -48,7 +48,7 @@ def _compare(name: str, truth: Array, result: "dp.Result", lit: Array, console: 
 
 def _row(measured: Panel, truth: Panel, found: Panel, error: Panel) -> list[Panel]:
     values = truth.image if truth.mask is None else truth.image[truth.mask]
-    limits = (float(values.min()), float(values.max()))
+    limits = (float(np.nanmin(values)), float(np.nanmax(values)))
     same_scale = [replace(panel, limits=limits) for panel in (truth, found)]
     return [measured, *same_scale, replace(error, kind="difference", label="error (rad)")]
 
@@ -83,24 +83,55 @@ def _microscope(random: np.random.Generator, console: Console) -> list[Panel]:
     )
 
 
-def _telescope(random: np.random.Generator, console: Console) -> list[Panel]:
-    grid = dp.Grid((3 * _PUPIL_PIXELS,) * 2, 1 / _PUPIL_PIXELS)
-    pupil = dp.circular_aperture(grid, obstruction=0.2)
-    sensor = dp.Sensor(grid, dp.Shape("pyramid", c=2 * np.pi * 0.7), pupil, "between")
-    # Kolmogorov's spectrum, up to 10 cycles across the pupil.
+def _seeing(random: np.random.Generator, grid: "dp.Grid", pupil: Array, rms: float) -> Array:
+    """Kolmogorov's spectrum, up to 8 cycles across the pupil."""
     frequency = np.hypot(*grid.frequencies())
-    amplitude = (frequency < 10) * (frequency**2 + 0.5**2) ** (-11 / 12)
-    seeing = np.fft.ifft2(np.fft.fft2(random.normal(size=grid.shape)) * amplitude).real
-    seeing = pupil * (seeing - seeing[pupil].mean()) / seeing[pupil].std()
-    frame = sensor.measure(seeing, photons=_PHOTONS_PER_FRAME, seed=1)
+    amplitude = (frequency < 8) * (frequency**2 + 0.5**2) ** (-11 / 12)
+    phase = np.fft.ifft2(np.fft.fft2(random.normal(size=grid.shape)) * amplitude).real
+    return np.asarray(rms * (phase - phase[pupil].mean()) / phase[pupil].std())
 
+
+def _bench(grid: "dp.Grid", modulation: float) -> "dp.Sensor":
+    """A turned prism with a roof, spiders, uneven light, and a camera with blur and stray light."""
+    fine = dp.Grid([3 * n for n in grid.shape], grid.spacing[0] / 3)
+    y, x = fine.coordinates()
+    pupil = dp.circular_aperture(
+        fine, obstruction=0.25, spiders=4, spider_width=0.04, spider_angle=0.4
+    )
+    places = 0.62 * np.exp(0.03j) * np.array([-1 - 1j, 1 - 1j, -1 + 1j, 1 + 1j])
+    prism = dp.Shape("pyramid", faces=np.column_stack([places.imag, places.real]), roof=0.5)
+    return dp.Sensor(
+        grid,
+        prism,
+        pupil * (1 + 0.2 * x - 0.4 * y**2).clip(0),
+        modulation=modulation,
+        detector=dp.Detector(blur=0.5, background=0.005),
+        wrap=False,
+        subsample=3,
+    )
+
+
+def _telescope(random: np.random.Generator, console: Console) -> list[Panel]:
+    grid = dp.Grid((5 * _PUPIL_PIXELS // 2,) * 2, 1 / _PUPIL_PIXELS)
+    bench = _bench(grid, 0.0)
+    pupil = np.asarray(bench.aperture) > 0.8
+    small = [_seeing(random, grid, pupil, 0.3 * bool(index)) for index in range(8)]
+    frames = bench.measure(small, photons=_PHOTONS_PER_FRAME, seed=1)
+    picture = _bench(grid, 6.0).measure(small[0], photons=_PHOTONS_PER_FRAME, seed=2)
+    sensor = dp.calibrate_pyramid(picture, frames=frames, progress=False if console.quiet else None)
+    console.say("an imperfect pyramid, calibrated from a picture of its pupils and 8 frames")
+
+    seeing = _seeing(random, grid, pupil, 1.0)
+    frame = bench.measure(seeing, photons=_PHOTONS_PER_FRAME, seed=3)
     result = dp.Reconstructor(sensor).solve(frame)
-    error = _compare("turbulence, one noisy pyramid frame", seeing, result, pupil, console)
+    error = _compare("turbulence, one noisy frame of it", seeing, result, pupil, console)
     maps = {"true phase": seeing, f"recovered ({result.method})": result.phase, "error": error}
     return _row(
-        replace(frame_panel(frame, "pyramid sensor's frame"), label="photons"),
+        replace(frame_panel(frame, "imperfect pyramid's frame"), label="photons"),
         *(
-            replace(phase_panel(sensor, image, title), unit="pupil diameters")
+            replace(
+                phase_panel(sensor, np.where(pupil, image, np.nan), title), unit="pupil diameters"
+            )
             for title, image in maps.items()
         ),
     )

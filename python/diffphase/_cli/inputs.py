@@ -16,9 +16,9 @@ from . import parsing
 from .console import Console
 
 
-def add_input_arguments(parser: argparse.ArgumentParser, what: str) -> None:
+def add_input_arguments(parser: argparse.ArgumentParser, what: str, nargs: str = "+") -> None:
     parser.add_argument(
-        "inputs", nargs="+", metavar="FILE", help=f"{what}: files, a folder or a quoted pattern"
+        "inputs", nargs=nargs, metavar="FILE", help=f"{what}: files, a folder or a quoted pattern"
     )
     add = parser.add_argument_group("reading").add_argument
     add(
@@ -112,11 +112,6 @@ class Inputs:
                 f"{describe_shape(stack.shape[-2:])}"
             )
         return 0.0 if dark is None else dark
-
-
-def mean_of(stack: Stack) -> Array:
-    """The mean image, read one image at a time."""
-    return stack.mean()
 
 
 def _listing(sources: Sequence[Source]) -> str:

@@ -20,11 +20,18 @@ def add_sensor_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--sensor", type=Path, required=True, metavar="FILE", help="a sensor.toml")
 
 
-def open_sensor(path: Path, inputs: Inputs) -> tuple["dp.Sensor", dict[str, Any]]:
-    """The sensor and its description. Its files are added to the inputs."""
+def open_sensor(
+    path: Path, inputs: Inputs, *, several: bool = False
+) -> tuple["dp.Sensor", dict[str, Any]]:
+    """The sensor and its description. Its files are added to the inputs.
+
+    `several` allows more than one mask.
+    """
     sensor, description, paths = read_sensor_file(path)
     if sensor.grid.ndim != 2:
         raise ValueError(f"{path}: the command line needs a grid with two axes")
+    if len(sensor.frame_shape) > 2 and not several:
+        raise ValueError(f"{path}: this command takes one mask; for several, use Python")
     inputs.paths += paths
     return sensor, description
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import whole
 from .._grid import Grid
 from .._sensors.apertures import circular_aperture
 from .._sensors.detector import Detector
@@ -22,12 +23,13 @@ from .toml_text import check_keys, read_toml
 from .units import parse_lengths
 from .wavefronts import reference_wavelength
 
-SENSOR_VERSION = 1
+SENSOR_VERSION = 2  # It only adds keys, so version 1 is read as it is.
 SENSOR_OPTIONS = (
     *("apex", "modulation", "modulation_points", "modulation_weights", "wavelength", "wavelengths"),
     *("wavelength_weights", "stop", "reference", "oversample", "dtype", "threads"),
+    *("source", "wrap", "subsample", "illumination"),
 )
-DETECTOR_KEYS = ("binning", "crop", "bad_pixels")
+DETECTOR_KEYS = ("binning", "crop", "bad_pixels", "blur", "shift", "gain", "background")
 _CIRCLE_KEYS = ("diameter", "obstruction", "spiders", "spider_width", "spider_angle", "soft")
 _TOP_KEYS = ("version", *SENSOR_OPTIONS)
 _LONGEST_WAVELENGTH = 0.1
@@ -73,11 +75,23 @@ def _build(description: dict[str, Any], decode: Decoder) -> Sensor:
     if "reference" in description:
         options["reference"] = decode.wavefront(description["reference"], wavelength)
     if "aperture" in description:
-        options["aperture"] = _aperture(description, grid, decode)
+        options["aperture"] = _aperture(
+            description, _finer(grid, options.get("subsample", 1)), decode
+        )
     if "detector" in description:
         table = _table(description, "detector", DETECTOR_KEYS)
         options["detector"] = Detector(**{name: decode(value) for name, value in table.items()})
-    return Sensor(grid, _shape(description, decode, wavelength), **options)
+    tables = description.get("shape")
+    if not isinstance(tables, list):
+        return Sensor(grid, _shape(description, decode, wavelength), **options)
+    return Sensor(grid, [_shape({"shape": one}, decode, wavelength) for one in tables], **options)
+
+
+def _finer(grid: Grid, subsample: Any) -> Grid:
+    factor = whole(subsample, "subsample")
+    if grid.size * factor**2 > MAX_IMAGE_PIXELS:
+        raise ValueError(f"subsample = {factor} is past the limit of {MAX_IMAGE_PIXELS} pixels")
+    return Grid([factor * n for n in grid.shape], [step / factor for step in grid.spacing])
 
 
 def _grid(table: dict[str, Any]) -> Grid:

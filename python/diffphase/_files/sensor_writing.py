@@ -1,28 +1,37 @@
 """Writes a Sensor as sensor.toml."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from .._sensors.sensor import Sensor
-from .._shapes.shape import is_sampled
+import numpy as np
+
+from .._grid import Grid
+from .._planned import arguments_of
+from .._sensors.sensor import Sensor, plan_of
+from .._shapes.shape import Shape, is_sampled
 from .atomic import check_destination, replacing
 from .names import PathLike
 from .sensor_reading import DETECTOR_KEYS, SENSOR_OPTIONS, SENSOR_VERSION
 from .sensor_values import Encoder
 
+# Left out of the file, to keep a plain sensor's short.
+_USUAL = {"source": 0, "wrap": True, "subsample": 1, "blur": 0, "shift": (0, 0), "background": 0}
 _HEADING = "# A wavefront sensor for diffphase. Tuples are (y, x); wavelengths are metres.\n"
 
 
-def _attributes(owner: object, names: Any, encode: Encoder) -> dict[str, Any]:
-    values = {name: getattr(owner, name) for name in names}
-    return {name: encode(name, value) for name, value in values.items() if value is not None}
+def _table(values: dict[str, Any], names: Iterable[str], encode: Encoder) -> dict[str, Any]:
+    def is_given(name: str) -> bool:
+        value = values[name]
+        return value is not None and (isinstance(value, np.ndarray) or value != _USUAL.get(name))
+
+    return {name: encode(name, values[name]) for name in names if is_given(name)}
 
 
-def _describe_shape(sensor: Sensor, encode: Encoder) -> Any:
-    shape = sensor.shape
+def _describe_shape(shape: Shape, grid: Grid, encode: Encoder) -> Any:
     if is_sampled(shape):
-        return encode("mask", shape.evaluate(sensor.grid))
+        return encode("mask", shape.evaluate(grid))
     if shape.name is None:
         raise ValueError(
             "a shape that is a bare function cannot be saved: register it under the entry-point "
@@ -35,12 +44,14 @@ def _describe_shape(sensor: Sensor, encode: Encoder) -> Any:
 
 
 def _describe(sensor: Sensor, encode: Encoder) -> dict[str, Any]:
-    description = {"version": SENSOR_VERSION, **_attributes(sensor, SENSOR_OPTIONS, encode)}
-    description["grid"] = _attributes(sensor.grid, ("shape", "spacing"), encode)
-    description["shape"] = _describe_shape(sensor, encode)
-    description |= _attributes(sensor, ("aperture",), encode)
+    arguments, grid = arguments_of(sensor), sensor.grid
+    description = {"version": SENSOR_VERSION, **_table(arguments, SENSOR_OPTIONS, encode)}
+    description["grid"] = _table(vars(grid), ("shape", "spacing"), encode)
+    shapes = [_describe_shape(shape, grid, encode) for shape in plan_of(sensor).shapes]
+    description["shape"] = shapes[0] if isinstance(sensor.shape, Shape) else shapes
+    description |= _table(arguments, ("aperture",), encode)
     if sensor.detector is not None:
-        description["detector"] = _attributes(sensor.detector, DETECTOR_KEYS, encode)
+        description["detector"] = _table(arguments_of(sensor.detector), DETECTOR_KEYS, encode)
     return description
 
 

@@ -17,7 +17,7 @@ def spill_of(blur: float) -> float:
 
 def blur_of(spill: float) -> float:
     """Return the Gaussian's standard deviation in pixels."""
-    return math.sqrt(-0.5 / math.log(spill)) if spill > 0 else 0.0
+    return math.sqrt(-0.5 / math.log(spill)) if spill > 1e-3 else 0.0
 
 
 def blur_taps(spill: float, radius: int) -> Array:

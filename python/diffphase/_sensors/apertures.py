@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from .._checks import finite, positive, whole
 from .._grid import Grid, checked_grid
+from .._units import bare
 
 _Outline = Callable[[NDArray[np.float64], NDArray[np.float64]], NDArray[np.bool_]]
 _SUBSAMPLES = 8
@@ -32,8 +33,8 @@ def circular_aperture(
     length unit. The `spiders` are evenly spaced; the first points `spider_angle` radians from +x
     towards +y. With `soft`, the result is each pixel's open fraction, from 0 to 1.
     """
-    _check_diameter(grid, diameter)
-    _check_length("obstruction", obstruction, diameter)
+    diameter = _checked_diameter(grid, diameter)
+    obstruction = _checked_length("obstruction", obstruction, diameter)
     unshaded = _between_spiders(spiders, spider_width, spider_angle, diameter)
 
     def outline(y: NDArray[np.float64], x: NDArray[np.float64]) -> NDArray[np.bool_]:
@@ -60,9 +61,9 @@ def segmented_aperture(
     `diameter` runs along y, from flat to flat over the 2 * rings + 1 middle segments and the gaps
     between them. Lengths are in the grid's unit. Spiders and `soft` are as in `circular_aperture`.
     """
-    _check_diameter(grid, diameter)
+    diameter = _checked_diameter(grid, diameter)
     _check_count("rings", rings, max(grid.shape))
-    _check_length("gap", gap, diameter / max(2 * rings, 1))
+    gap = _checked_length("gap", gap, diameter / max(2 * rings, 1))
     unshaded = _between_spiders(spiders, spider_width, spider_angle, diameter)
     pitch = (diameter + gap) / (2 * rings + 1)
     sine = math.sqrt(3) / 2
@@ -85,7 +86,7 @@ def segmented_aperture(
 
 def _between_spiders(count: int, width: float, angle: float, diameter: float) -> _Outline:
     _check_count("spiders", count, _MOST_SPIDERS)
-    _check_length("spider_width", width, diameter)
+    width = _checked_length("spider_width", width, diameter)
     if (count > 0) != (width > 0):
         raise ValueError("give both spiders (how many) and spider_width, or neither")
     angle = finite(angle, "spider_angle")
@@ -116,21 +117,24 @@ def _draw(grid: Grid, outline: _Outline, soft: bool) -> NDArray[Any]:
     return aperture
 
 
-def _check_diameter(grid: Grid, diameter: float) -> None:
+def _checked_diameter(grid: Grid, diameter: float) -> float:
     if checked_grid(grid).ndim != 2:
         raise ValueError(f"an aperture needs a grid with two axes, not {grid.ndim}")
-    positive(diameter, "diameter")
+    diameter = positive(diameter, "diameter")
     width = min(size * step for size, step in zip(grid.shape, grid.spacing, strict=True))
     if not 2 * max(grid.spacing) <= diameter <= width * (1 + 1e-9):
         raise ValueError(
             f"diameter={diameter:g} must be between two pixels ({2 * max(grid.spacing):g}) and the "
             f"grid's width ({width:g}); it is in the unit of the grid's spacing"
         )
+    return diameter
 
 
-def _check_length(name: str, value: float, limit: float) -> None:
-    if positive(value, name, or_zero=True) >= limit:
+def _checked_length(name: str, value: float, limit: float) -> float:
+    # A quantity becomes metres, as the grid's spacing does.
+    if (value := positive(bare(value, "diameter"), name, or_zero=True)) >= limit:
         raise ValueError(f"{name} must be under {limit:g}, in the grid's length unit, not {value}")
+    return value
 
 
 def _check_count(name: str, value: int, limit: int) -> None:

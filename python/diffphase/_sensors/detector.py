@@ -99,5 +99,5 @@ def add_noise(
     generator = np.random.default_rng(seed)
     if photons_per_unit is not None:
         frames[...] = generator.poisson(frames * photons_per_unit)
-    if positive(read_noise, "read_noise", or_zero=True):
-        frames += generator.normal(0, read_noise, frames.shape)
+    if deviation := positive(read_noise, "read_noise", or_zero=True):
+        frames += generator.normal(0, deviation, frames.shape)

@@ -6,56 +6,72 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .. import _core
 from .._arrays import Array
+from .audit import Verdict
 from .sensor import Sensor, plan_of
 
-_LINEAR_RANGE, _UNIQUE_RANGE = 0.3, 0.6  # rad rms
-# The share of the signal that a fit may leave as a pattern; less if restarts disagreed.
-_UNEXPLAINED, _UNEXPLAINED_IF_AMBIGUOUS = 0.05, 0.001
-_UNEXPLAINED_IF_LINEAR = 0.6  # Second-order light is a pattern too.
-# Beyond this rms in radians, a residual of this share of the signal can hide a false minimum.
-_SATURATED, _HIDING = 1.2, 0.2
+TOLERABLE = 0.1  # of the phase's rms: midway between an error that is fine and one that is not
+_NEGLIGIBLE = 1e-5  # rad
+_LINEAR_RANGE = 0.3  # rad rms
+_LIKELY = 0.3  # of the residual's pattern
 
 
-def convergence_doubts(method: str, reports: list[_core.FitReport]) -> Iterator[str]:
-    """Say why a batch of fits did not converge, if it did not."""
-    if method == "nonlinear" and any(
-        report.unexplained > (_UNEXPLAINED_IF_AMBIGUOUS if report.ambiguous else _UNEXPLAINED)
-        for report in reports
-    ):
+def is_explained(verdict: Verdict, method: str) -> bool:
+    """Tell whether the fit has found the one phase that reproduces the frame."""
+    if method != "nonlinear" and verdict.unfitted > 0.3 * verdict.model:
+        return True  # What a linear fit leaves out is a pattern too.
+    return _is_small(np.hypot(verdict.model, verdict.rivalry), verdict)
+
+
+def error_doubts(sensor: Sensor, method: str, verdict: Verdict, *, noise: bool) -> Iterator[str]:
+    """Say if the error is too large, and name its likely cause. `noise` says if that counts."""
+    systematic = np.linalg.norm([verdict.unfitted, verdict.model, verdict.rivalry])
+    if _is_small(verdict.error if noise else systematic, verdict):
+        return
+    share = min(verdict.error / max(verdict.size, 1e-300), 1)
+    # Rounded, so that the frames of a series share their doubts.
+    wrong = f"the phase may be {'10 to 30%' if share < 0.3 else 'over 30%'} wrong"
+    if verdict.noise > systematic:
+        yield f"{wrong}, mostly from noise; use more light"
+    elif verdict.rivalry > verdict.model and not plan_of(sensor).has_spare_pixels:
         yield (
-            "the fit did not converge on the frame: it leaves a pattern unexplained, so the "
-            "phase is beyond the sensor's range, or the Sensor or the dark subtraction is wrong"
+            f"{wrong}: this sensor's frame has no spare pixels, and other phases may fit it as "
+            "well; reduce the phase, or add a second mask"
         )
-    elif any(report.unexplained > _UNEXPLAINED_IF_LINEAR for report in reports):
+    elif method != "nonlinear" and verdict.unfitted > 0.3 * verdict.model:
         yield (
-            "the fit did not converge on the frame: it leaves most of it unexplained; check the "
-            "dark subtraction, the Sensor's description and that the phase is small"
+            f"method={method!r} is outside its range: it needs a small phase and enough steps, "
+            f"and {wrong}; use method='nonlinear'"
         )
-    elif not all(report.converged for report in reports):
-        yield "the fit did not converge within its iterations; raise `iterations`"
+    else:
+        yield (
+            f"the fit did not converge on the frame: it leaves a pattern unexplained, and {wrong}; "
+            + _cause(sensor, verdict)
+        )
 
 
-def size_doubts(sensor: Sensor, method: str, phases: Array, residual: float) -> Iterator[str]:
-    """Say if the largest phase of a batch is too large for the method, or for the noise."""
+def _cause(sensor: Sensor, verdict: Verdict) -> str:
+    if verdict.like_background > max(_LIKELY, verdict.like_modulation):
+        return "it looks like an even background, so check the dark subtraction"
+    if verdict.like_modulation > _LIKELY and plan_of(sensor).has_spare_pixels:
+        return "it looks like another modulation or source size, which `calibrate` can find"
+    if verdict.rivalry > verdict.model:
+        return "the phase is beyond the sensor's range, or the Sensor lacks its modulation"
+    return "the Sensor differs from the bench, so `calibrate` it, or the dark subtraction is wrong"
+
+
+def _is_small(error: float | np.floating, verdict: Verdict) -> bool:
+    return bool(error <= TOLERABLE * verdict.size + _NEGLIGIBLE)
+
+
+def size_doubts(sensor: Sensor, method: str, phases: Array) -> Iterator[str]:
+    """Say if the largest phase of a batch is too large for a closed form."""
     squares = (phases.reshape(-1, sensor.grid.size) ** 2).sum(axis=1)
     rms = np.sqrt(squares.max(initial=0) / plan_of(sensor).support.sum())
-    # Modulation widens the linear range roughly in proportion to its radius.
-    if method != "nonlinear" and rms > _LINEAR_RANGE * (1 + plan_of(sensor).modulation_radius / 2):
+    if rms > _LINEAR_RANGE:
         yield (
             f"method={method!r} is outside its range: it needs a small phase, and this "
             f"one is at least {rms:.2g} rad rms; use method='nonlinear'"
-        )
-    elif sensor.aperture is None and rms > _UNIQUE_RANGE:
-        yield (
-            f"without an aperture a frame has no spare pixels, and at {rms:.2g} rad rms "
-            "other phases may fit it as well"
-        )
-    elif method == "nonlinear" and rms > _SATURATED and residual > _HIDING:
-        yield (
-            f"at {rms:.2g} rad rms, a residual of {residual:.0%} of the signal can hide a phase "
-            "that is too small or slips by 2 pi; use more light, or modulation"
         )
 
 

@@ -67,9 +67,10 @@ def ring_counts(radius: float, disc: float) -> list[int]:
 
 def rings(radius: float, disc: float, counts: list[int]) -> Weighted:
     """Return concentric rings of points that stand for a disc on a modulation circle."""
-    places, weights = [], []
+    places: list[Array] = []
+    weights = []
     for ring, share, count in zip(*_radial_rule(radius, disc, len(counts)), counts, strict=True):
-        places.append(ring * _circle(count))
+        places.append(ring * _circle(count, len(places) % 2 / 2))
         weights.append(np.full(count, share / count))
     return Weighted(np.concatenate(places), np.concatenate(weights))
 
@@ -79,8 +80,8 @@ def circle_points(radius: float) -> int:
     return max(8, 4 * math.ceil(math.pi * radius / 2))
 
 
-def _circle(points: int) -> Array:
-    angles = np.linspace(0, 2 * np.pi, points, endpoint=False)
+def _circle(points: int, turn: float = 0) -> Array:
+    angles = np.linspace(0, 2 * np.pi, points, endpoint=False) + 2 * np.pi * turn / points
     return np.column_stack([np.sin(angles), np.cos(angles)])
 
 
@@ -139,4 +140,6 @@ def spectral_ratios(
         raise ValueError("wavelengths must be a list of positive lengths in metres")
     shares = _weighted(wavelengths, weights, "wavelength_weights").weights
     reference = shares @ wavelengths if wavelength is None else positive(wavelength, "wavelength")
+    if not 0.01 < reference / wavelengths.max() <= reference / wavelengths.min() < 100:
+        raise ValueError("wavelength and wavelengths differ a hundredfold; give all in metres")
     return Weighted(reference / wavelengths, shares)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .. import _core
@@ -10,12 +12,10 @@ from .._checks import require_memory
 from .._fit.modes import Islands, Modes, best_up_to, default_tolerance, probe_sensitivity
 from .._grid import Grid
 from .._images.regions import bridged, islands, nearest_marked
+from .audit import DARKEST, Audit
 from .plan import SensorPlan
 
 _MAX_ITERATIONS = 1000
-# Weights follow photon noise down to this share of a lit pixel. Below it, the second-order
-# light in dark pixels would outweigh the signal.
-_DARKEST = 0.05
 # Enough to hold unseen modes still however many fixed steps are taken; it costs about 0.1%.
 _FIXED_STEP_SMOOTHING = 0.003
 
@@ -36,7 +36,8 @@ class ModelBased:
         require_memory(
             4 * dtype.itemsize * plan.cost + 300 * plan.support.size, "this reconstructor"
         )
-        self._domain, self._donors = bridged(plan.support), nearest_marked(plan.support)
+        self._domain = bridged(plan.support)
+        self._donors: tuple[Any, ...] = (..., *nearest_marked(plan.support))
         probes = int(np.clip(3e7 / plan.cost, 12 if plan.cost > 1e7 else 48, 384))
         self.modes, self.weights = phase_modes(plan, self._domain, probes, threads)
         self.unseen = _unseen(self.modes.sensitivity[0], plan.grid, periodic)
@@ -63,11 +64,12 @@ class ModelBased:
             iterations=iterations or _MAX_ITERATIONS,
             tolerance=0 if fixed_steps else tolerance or default_tolerance(dtype),
         )
+        self.audit = Audit(plan, modes.priors[0], self.weights)
         self.fixed_steps = fixed_steps
 
     def spread(self, guess: Array) -> Array:
         """Return a phase on the pupil's window as the fit's unknowns, which also cover its gaps."""
-        return np.asarray(guess[(..., *self._donors)] * self._domain)
+        return np.asarray(guess[self._donors] * self._domain)
 
 
 def phase_modes(plan: SensorPlan, domain: Array, probes: int, threads: int) -> tuple[Modes, Array]:
@@ -77,7 +79,7 @@ def phase_modes(plan: SensorPlan, domain: Array, probes: int, threads: int) -> t
     if (plan.good_pixels * flat).sum() <= 1e-20 * plan.area:
         raise ValueError("no light reaches the detector; check the mask, stop and crop")
     level = float((flat**2).sum() / flat.sum())
-    weights = plan.good_pixels / (4 * (flat.clip(0) + _DARKEST * level))
+    weights = plan.good_pixels / (4 * (flat.clip(0) + DARKEST * level))
 
     boundary = "neumann" if plan.bounded else "periodic"
     seen = probe_sensitivity(
@@ -92,7 +94,7 @@ def phase_modes(plan: SensorPlan, domain: Array, probes: int, threads: int) -> t
         Grid(seen.shape, plan.grid.spacing),
         boundary,
         native(domain, plan.dtype),
-        (_averaged(seen) if plan.bounded else seen)[np.newaxis],
+        (averaged(seen) if plan.bounded else seen)[np.newaxis],
         0.5 if plan.bounded else 1e-3,
         _islands(plan, at_rest, weights, threads) if plan.grid.ndim == 2 else None,
     )
@@ -116,7 +118,7 @@ def _islands(
     )
 
 
-def _averaged(seen: Array) -> Array:
+def averaged(seen: Array) -> Array:
     """Average the probes' scatter over neighbouring modes, but for the lowest, which differ."""
     seen = seen.copy()
     for axis in range(seen.ndim):

@@ -34,7 +34,8 @@ class SensorPlan:
         self.bounded = sensor.aperture is not None
         amplitude = np.ones(grid.shape) if sensor.aperture is None else sensor.aperture[self.window]
         self.support: Array = amplitude > 0
-        self.area = float(np.sum(amplitude**2))
+        lighting = 1 if sensor.illumination is None else sensor.illumination[self.window]
+        self.area = float(np.sum((amplitude * lighting) ** 2))
         self.diameter = float(np.ptp(np.nonzero(self.support)[-1])) * grid.spacing[-1]
 
         detector = sensor.detector or Detector()
@@ -106,6 +107,24 @@ class SensorPlan:
         flat *= self.good_pixels
         flat.flags.writeable = False
         return flat
+
+    @cached_property
+    def has_spare_pixels(self) -> bool:
+        """Whether a phase shows on more than one image of the pupil, so that errors show too."""
+        from scipy import ndimage
+
+        frame, step = (
+            np.empty(self.frame_shape, self.dtype),
+            np.zeros(self.support.shape, self.dtype),
+        )
+        at_rest = self.model.linearise(step, frame, self.threads)
+        weights = self.good_pixels / (frame + frame.mean())
+        step[...] = np.random.default_rng(0).choice([-1, 1], step.shape)
+        at_rest.jacobian(step, frame, self.threads)
+        axes = tuple(range(-self.grid.ndim, 0))
+        seen = ndimage.uniform_filter(weights * frame**2, 3, axes=axes).astype(float)
+        pixel = (self.instrument.camera.binning / self.factor) ** self.grid.ndim
+        return bool(pixel * seen.sum() ** 2 > 1.25 * np.sum(seen**2) * self.support.sum())
 
     def finer(self, window: Window) -> Window:
         """Return a window of the sensor's grid as one of the pupil's samples."""

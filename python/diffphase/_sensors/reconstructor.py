@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import cast
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,12 +14,15 @@ from .._checks import one_of, positive, thread_count, whole
 from .._planned import Planned
 from .._result import Result, announce
 from .._series.lazy import is_lazy, map_lazily
+from .audit import Verdict
 from .closed_form import ClosedForm
-from .doubts import convergence_doubts, flux_doubts, model_residual, size_doubts
+from .doubts import error_doubts, flux_doubts, is_explained, model_residual, size_doubts
 from .model_based import ModelBased
 from .sensor import Sensor, plan_of
 
 METHODS = ("auto", "filter", "transfer", "linear", "nonlinear")
+# The share of the signal that is left as a pattern. Measured differences always leave some.
+_SUSPECT, _SUSPECT_DIFFERENCE = 0.05, 0.6
 
 
 class Reconstructor(Planned):
@@ -106,32 +109,40 @@ class Reconstructor(Planned):
             return self._filter(plan, frames, out)[0]
         difference = self._is_difference(frames)
         phase, reports = self._fit(plan, frames, out, start, difference)
-        announce(self._fit_doubts(reports, difference))
+        # The audit takes as long as a few iterations, so here only a suspect fit gets one.
+        limit = _SUSPECT_DIFFERENCE if difference else _SUSPECT
+        suspects = [i for i, r in enumerate(reports) if r.unexplained > limit or r.rivalry]
+        verdicts = self._audit(plan, frames, phase, reports, difference, suspects)
+        announce(self._fit_doubts(reports, verdicts, difference, noise=False))
         return phase
 
     def solve(self, frame: ArrayLike, *, start: ArrayLike | None = None) -> Result:
-        """Return the phase with its residual, the flux, and any doubts about it."""
+        """Return the phase with its estimated error, the flux, and any doubts about it."""
         frames, sensor, plan = numeric(frame, "frame"), self.sensor, self._plan
         difference = self._is_difference(frames)
         reports: list[_core.FitReport] = []
+        verdicts: list[Verdict] = []
+        batch = frames.shape[: -len(sensor.frame_shape)]
         if isinstance(plan, ClosedForm):
             (phase, fluxes), doubts = self._filter(plan, frames, None), list(plan.doubts)
+            flux = np.reshape(fluxes, batch)
+            residual = model_residual(sensor, frames, phase, flux, difference)
+            if self._flux or not difference:  # Otherwise the phase is not in radians.
+                doubts += size_doubts(sensor, self.method, phase)
         else:
             phase, reports = self._fit(plan, frames, None, start, difference)
-            fluxes, doubts = [r.flux for r in reports], list(self._fit_doubts(reports, difference))
-        flux = np.reshape(fluxes, frames.shape[: -len(sensor.frame_shape)])
-
-        if isinstance(plan, ClosedForm) or plan.fixed_steps:
-            residual = model_residual(sensor, frames, phase, flux, difference)
-        else:
-            residual = max((report.residual for report in reports), default=0.0)
-        if self._flux or not difference:  # Otherwise the phase is not in radians.
-            doubts += size_doubts(sensor, self.method, phase, residual)
+            verdicts = self._audit(plan, frames, phase, reports, difference, range(len(reports)))
+            doubts = list(self._fit_doubts(reports, verdicts, difference, noise=True))
+            flux = np.reshape([report.flux for report in reports], batch)
+            judges: Sequence[Any] = verdicts if plan.fixed_steps else reports
+            residual = max((float(judge.residual) for judge in judges), default=0.0)
         if self._flux and not difference and frames.size:
             doubts += flux_doubts(sensor, frames, self._flux)
         return Result(
             phase=phase,
-            converged=not any(convergence_doubts(self.method, reports)),
+            converged=all(report.converged for report in reports)
+            and all(is_explained(verdict, self.method) for verdict in verdicts),
+            error=max((verdict.error for verdict in verdicts), default=None),
             iterations=max((report.iterations for report in reports), default=0),
             residual=residual,
             method=self.method,
@@ -181,15 +192,50 @@ class Reconstructor(Planned):
         )
         return deliver(self._model.on_grid(unknowns, phase), out), reports
 
+    def _audit(
+        self,
+        plan: ModelBased,
+        frames: Array,
+        phases: Array,
+        reports: list[_core.FitReport],
+        difference: bool,
+        items: Iterable[int],
+    ) -> list[Verdict]:
+        def item(batch: Array, axes: int, index: int) -> Array:
+            return np.asarray(batch[np.unravel_index(index, batch.shape[:-axes])])
+
+        frame_axes, axes = len(self.sensor.frame_shape), self.sensor.grid.ndim
+        return [
+            plan.audit(
+                item(frames, frame_axes, i),
+                item(phases, axes, i),
+                reports[i],
+                self._flux,
+                difference,
+            )
+            for i in items
+        ]
+
     def _is_difference(self, frames: Array) -> bool:
         if self._difference is not None or self.method != "linear" or frames.dtype.kind in "bu":
             return bool(self._difference)
         return bool(frames.min(initial=0) < 0 and abs(frames.sum()) < 0.1 * np.abs(frames).sum())
 
-    def _fit_doubts(self, reports: list[_core.FitReport], difference: bool) -> Iterator[str]:
+    def _fit_doubts(
+        self,
+        reports: list[_core.FitReport],
+        verdicts: list[Verdict],
+        difference: bool,
+        *,
+        noise: bool,
+    ) -> Iterator[str]:
         if difference and self._difference is None:
             yield (
                 "the frame sums to almost nothing, so it was read as a difference of two frames; "
                 "pass difference=True if it is one, and check for a dark frame if not"
             )
-        yield from convergence_doubts(self.method, reports)
+        if not all(report.converged for report in reports):
+            yield "the fit did not converge within its iterations; raise `iterations`"
+            return
+        for verdict in verdicts:
+            yield from error_doubts(self.sensor, self.method, verdict, noise=noise)

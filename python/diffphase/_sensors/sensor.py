@@ -21,6 +21,8 @@ from .plan import SensorPlan
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
+    from .._calibration.report import Calibration
+
 
 class Sensor(Planned):
     """The frame |F^-1(exp(i Psi) F(aperture exp(-i phase)))|^2, planned once.
@@ -41,6 +43,7 @@ class Sensor(Planned):
         reference: a wavefront in radians that is added to every phase.
         oversample: how many times finer than the grid to sample the mask. By default a small
             central dot is resolved and any other mask is not; 1 is the plain periodic model.
+        illumination: a factor on the aperture's amplitude, for uneven light on a boolean one.
         wrap: False lets light that leaves the grid go, as on a real bench.
         subsample: how many times finer than the grid to sample the pupil. `aperture` and
             `reference` may be given that finely; `fine_aperture` and `fine_reference` keep them so.
@@ -69,6 +72,7 @@ class Sensor(Planned):
         source: float | ArrayLike = 0.0,
         wrap: bool = True,
         subsample: int = 1,
+        illumination: ArrayLike | None = None,
     ) -> None:
         self.grid = checked_grid(grid)
         if isinstance(aperture, Shape):
@@ -96,6 +100,9 @@ class Sensor(Planned):
         if not isinstance(wrap, bool | np.bool_):
             raise TypeError(f"wrap must be True or False, not {wrap!r}")
         self.wrap = bool(wrap)
+        self.illumination = (
+            None if illumination is None else finite_array(illumination, "illumination", grid.shape)
+        )
         opening = self._checked_aperture(aperture)
         resting = None if reference is None else self._pupil_image(reference, "reference")
         self._arguments = {**vars(self), "aperture": opening, "reference": resting}
@@ -104,9 +111,13 @@ class Sensor(Planned):
             return image is not None and image.shape != grid.shape
 
         factor = self.subsample
-        self.fine_aperture = (
-            opening if opening is None or is_fine(opening) else repeated(opening, factor)
-        )
+        fine = opening if opening is None or is_fine(opening) else repeated(opening, factor)
+        if self.illumination is not None:
+            lighting = repeated(self.illumination, factor)
+            if fine is None or (lighting[fine > 0] <= 0).any():
+                raise ValueError("illumination needs an aperture, and must be positive inside it")
+            fine = _frozen(fine * lighting)
+        self.fine_aperture = fine
         self.fine_reference = resting
         self.aperture = (
             _frozen(np.sqrt(binned(np.square(opening, dtype=float), factor)))
@@ -120,6 +131,12 @@ class Sensor(Planned):
         )
         self._plan = SensorPlan(self)
         self.frame_shape: tuple[int, ...] = self._plan.frame_shape
+        self._calibration: Calibration | None = None
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """What `calibrate` found, if this is its result. It is not saved with the sensor."""
+        return self._calibration
 
     def measure(
         self,
@@ -185,6 +202,12 @@ def plan_of(sensor: Sensor) -> SensorPlan:
     if not isinstance(sensor, Sensor):
         raise TypeError(f"sensor must be a Sensor, not {type(sensor).__name__}")
     return sensor._plan
+
+
+def attach_calibration(sensor: Sensor, calibration: Calibration) -> Sensor:
+    """Return a freshly calibrated sensor, with its account."""
+    sensor._calibration = calibration
+    return sensor
 
 
 def _checked_shapes(shape: ShapeLike | Sequence[ShapeLike], grid: Grid) -> Any:

@@ -20,10 +20,11 @@ class Outline(NamedTuple):
     support: float
 
 
-def search_discs(image: Array) -> tuple[Array, Array, float]:
+def search_discs(image: Array, count: int) -> tuple[Array, Array, float]:
     """Return the centres and strengths of the five clearest bright discs, and their radius.
 
-    Only the step across a rim counts, so background, obstructions and spiders matter little.
+    The radius is the best for `count` discs. Only the step across a rim counts, so
+    background, obstructions and spiders matter little.
     """
     best = (0.0, np.zeros((5, 2)), np.zeros(5), SMALLEST_RADIUS)
     binning, binned = 1, image
@@ -34,7 +35,7 @@ def search_discs(image: Array) -> tuple[Array, Array, float]:
             binning *= 2
         places, steps = _strongest_rims(binned, radius / binning)
         # Segments, and pieces between spiders, have rims as clear as the pupil's but are smaller.
-        score = np.prod(steps[:4]) ** 0.25 * radius**0.5
+        score = np.prod(steps[:count]) ** (1 / count) * radius**0.5
         if score > best[0]:
             best = (score, (places + 0.5) * binning - 0.5, steps, radius)
     return best[1:]

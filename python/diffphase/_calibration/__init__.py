@@ -1,0 +1,1 @@
+"""Sensors fitted to their own frames."""

@@ -1,0 +1,306 @@
+"""One stage of a calibration: all free terms and all frames' wavefronts in one fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array, native
+from .._fit.joint import Block, Values, minimise, ridge
+from .._fit.modes import Modes
+from .._grid import Grid
+from .._images.regions import bridged
+from .._sensors.illumination import Weighted
+from .._sensors.model_based import averaged
+from .._sensors.sensor import plan_of
+from .dials import Dial, camera_terms, find_dials, spot_terms
+from .edges import EdgePrior
+from .estimate import Estimate
+from .frames import Frames, continued
+
+SINGLE = np.dtype(np.float32)
+_PROBES = 12
+_MEMORY = 30  # The instrument's numbers trade against the wavefronts along many narrow valleys.
+# How firmly a stage holds the spots and the dials where they were, against the noise.
+_HOLD = 10.0
+_NEGLIGIBLE = 2e-4
+_FIRST_CYCLES = 6
+_GAIN_SPREAD = 0.01
+STRAY_CYCLES = 8  # across the frame: stray light is broader than anything that a phase makes
+_AMPLITUDE_FLOOR = 0.1
+_UNSHARED = 0.3  # of a dial's effect, which the other blocks cannot mimic
+
+
+class Stage:
+    """The model about one estimate. Its blocks are "wavefronts", "amplitude", "dials", "spots",
+    "stray" and "gain", of which those that are not free are left out."""
+
+    def __init__(self, estimate: Estimate, frames: Frames, free: Collection[str]) -> None:
+        self._estimate, self._frames, self._free = estimate, frames, free
+        self._plan = plan = plan_of(estimate.sensor(estimate.domain, dtype=SINGLE))
+        self._fine = plan.finer(plan.window)
+        self._inside = native(estimate.domain[self._fine], SINGLE)
+        self._amplitude = native(estimate.amplitude[self._fine] * self._inside, SINGLE)
+        self._terms = {
+            "masks": native(plan.instrument.masks, np.dtype(np.complex64)),
+            **spot_terms(plan, plan.spots),
+            **camera_terms(plan, estimate),
+        }
+        self._dials: list[Dial] = find_dials(plan, estimate, free)
+        self._wavefronts = native(plan.on_window(estimate.wavefronts)[: len(frames)], SINGLE)
+        self._known = None if frames.phases is None else plan.on_window(frames.phases)
+        self._image = np.empty(plan.frame_shape, SINGLE)
+        self._set(self._amplitude, self._terms)
+        self._there = plan.model.linearise(
+            self._phase(self._wavefronts, 0), self._image, plan.threads
+        )
+
+    def models(self) -> Array:
+        """Return the estimate's frames."""
+        self._set(self._amplitude, self._terms)
+        phases = np.array([self._phase(self._wavefronts, k) for k in range(len(self._frames))])
+        images = np.empty(self._frames.values.shape, SINGLE)
+        self._plan.model.evaluate(phases, images, self._plan.threads)
+        return images
+
+    def fit(self, iterations: int, tick: Callable[[], object], *, loose: bool) -> Estimate:
+        """Return a better estimate. Unless `loose`, the wavefronts stay as smooth as they were,
+        which keeps them from mimicking what the instrument still lacks.
+        """
+        frames, samples = self._frames, float(self._frames.usable.sum())
+        self._variance = self._estimate.variance
+        if not np.isfinite(self._variance):
+            self._variance = 0.1 * np.mean(frames.residual(0, self._image) ** 2, dtype=float)
+        self._edges = EdgePrior(self._amplitude, self._variance, self._plan.factor)
+        blocks, spreads = self._blocks()
+        if not loose and "wavefronts" in blocks:
+            blocks["wavefronts"].ceiling = 0
+
+        if not blocks:
+            raise ValueError("every term is fixed and the phases are known; nothing is left to fit")
+
+        def objective(values: Values, gradients: Values) -> tuple[float, float]:
+            tick()
+            return self._cost(values, gradients)
+
+        outcome = minimise(
+            objective,
+            blocks,
+            samples=samples,
+            iterations=iterations,
+            dtype=SINGLE,
+            negligible=_NEGLIGIBLE,
+            memory=_MEMORY,
+        )
+        found = self._stored({name: block.value for name, block in blocks.items()})
+        return replace(
+            found,
+            smoothing=blocks["wavefronts"].weight if "wavefronts" in blocks else None,
+            variance=outcome.variance,
+            misfit=outcome.squares / len(frames),
+            total=outcome.total,
+            spreads=self._estimate.spreads | spreads,
+        )
+
+    def _phase(self, wavefronts: Array, index: int) -> Array:
+        if self._known is None:
+            return np.asarray(wavefronts[index])
+        return native(self._known[index] + wavefronts[0], SINGLE)
+
+    def _set(self, amplitude: Array, terms: Values) -> None:
+        model, resting = self._plan.model, self._plan.instrument.light.resting
+        model.set_light(amplitude, None if resting is None else native(resting, SINGLE))
+        model.set_masks(terms["masks"])
+        model.set_channels(np.column_stack([terms["weights"], terms["tilts"]]).astype(float))
+        model.set_camera(*(native(terms[name], SINGLE) for name in ("taps", "gain", "background")))
+
+    def _turned(self, changes: Array) -> dict[str, Array]:
+        terms = dict(self._terms) | {"masks": np.zeros_like(self._terms["masks"])}
+        for dial, change in zip(self._dials, changes.tolist(), strict=True):
+            for name, slope in dial.slopes.items() if change else ():
+                terms[name] = terms[name] + change * slope.reshape(terms[name].shape)
+        # A change of Psi turns the mask, and must not brighten it as its tangent would.
+        masks, tangent = self._terms["masks"], terms["masks"]
+        angle = (masks.conj() * tangent).imag
+        self._bend = masks * (np.cos(angle) - 1 + 1j * np.sin(angle))
+        return terms | {"masks": masks + tangent + self._bend - 1j * masks * angle}
+
+    def _spots(self, moves: Array) -> Weighted:
+        """`moves` holds each spot's (y, x) in lambda/D, and the log of a factor on its light."""
+        spots = self._plan.spots
+        places = spots.values + moves[:, :2] / self._plan.diameter
+        return Weighted(places, spots.weights * np.exp(moves[:, 2]))
+
+    def _sums(self) -> dict[str, Array]:
+        wanted = {name for dial in self._dials for name in dial.slopes}
+        wanted |= {"amplitude", "gain"} & set(self._free)
+        wanted |= {"tilts", "weights"} if "spots" in self._free else set()
+        wanted |= {"background"} if "stray" in self._free else set()
+        shapes = self._terms | {"amplitude": self._amplitude}
+        kinds = {name: np.complex64 if name == "masks" else SINGLE for name in wanted}
+        return {name: np.zeros(shapes[name].shape, kinds[name]) for name in wanted}
+
+    def _spot_gradient(self, sums: Values, weights: Array) -> Array:
+        plan, count = self._plan, len(self._plan.spots.weights)
+        scales = np.tile(plan.spectrum.values, len(plan.shapes))[:, None, None]
+        tilts = (sums["tilts"].reshape(-1, count, 2) * scales).sum(axis=0)
+        light = (sums["weights"] * weights).reshape(-1, count).sum(axis=0)
+        return np.column_stack([tilts * plan.sampler.grid.spacing / plan.diameter, light])
+
+    def _cost(self, values: Values, gradients: Values) -> tuple[float, float]:
+        plan, frames, sums = self._plan, self._frames, self._sums()
+        terms = self._turned(self._axes @ values["dials"]) if self._dials else dict(self._terms)
+        if "spots" in values:
+            terms |= spot_terms(plan, self._spots(values["spots"]))
+        if "stray" in values:
+            terms["background"] = terms["background"] + values["stray"]
+        if "gain" in values:
+            terms["gain"] = 1 + values["gain"]
+        amplitude = values.get("amplitude", self._amplitude)
+        self._set(amplitude, terms)
+
+        wavefronts = values.get("wavefronts", self._wavefronts)
+        misfit, step = 0.0, np.empty(plan.support.shape, SINGLE)
+        for index in range(len(frames)):
+            self._there.move_to(self._phase(wavefronts, index), self._image, plan.threads)
+            part, pull = frames.misfit(index, self._image)
+            self._there.adjoint(pull, step, plan.threads, **sums)
+            misfit += part
+            if "wavefronts" in values:
+                gradients["wavefronts"][index % len(wavefronts)] += step
+
+        if "masks" in sums:
+            plan.model.unpack_masks(sums["masks"].copy(), sums["masks"])
+            sums["masks"] -= 1j * self._terms["masks"] * (sums["masks"].conj() * self._bend).imag
+        penalty = 0.0
+        if self._dials:
+            below = np.minimum(self._axes @ values["dials"] - [d.least for d in self._dials], 0)
+            penalty = float(self._walls @ below**2 / 2)
+            slopes = [
+                sum(np.vdot(sums[name], slope).real for name, slope in dial.slopes.items())
+                for dial in self._dials
+            ]
+            gradients["dials"][:] = (slopes + self._walls * below) @ self._axes
+        if "spots" in values:
+            gradients["spots"][:] = self._spot_gradient(sums, terms["weights"])
+        if "stray" in values:
+            gradients["stray"][:] = sums["background"]
+        if "gain" in values:
+            gradients["gain"][:] = sums["gain"]
+        if "amplitude" in values:
+            edges, pull = self._edges(amplitude)
+            penalty += edges
+            gradients["amplitude"][:] = (sums["amplitude"] + pull) * self._inside
+        return misfit, penalty
+
+    def _blocks(self) -> tuple[dict[str, Block], dict[str, tuple[float, float]]]:
+        plan, count, variance = self._plan, len(self._frames), self._variance
+        seen, blocks = self._probe(), {}
+        if self._known is None or "reference" in self._free:
+            share = count / len(self._wavefronts)
+            modes = self._modes(share * seen["wavefronts"], bridged(plan.support), 0.5)
+            first, ceiling = modes.schedule(None, first_cycles=_FIRST_CYCLES, limit=np.inf)
+            weight = self._estimate.smoothing or first[0]
+            blocks["wavefronts"] = Block(
+                self._wavefronts, modes.priors[0], weight, ceiling[0], len(self._wavefronts)
+            )
+        if "amplitude" in self._free:
+            modes = self._modes(count * seen["amplitude"], self._inside > 0, _AMPLITUDE_FLOOR)
+            blocks["amplitude"] = Block(self._amplitude, modes.priors[0])
+        if "spots" in self._free:
+            prior = ridge(count * seen["spots"], _HOLD, SINGLE, reach=2)
+            blocks["spots"] = Block(np.zeros(seen["spots"].shape), prior, variance)
+        if "stray" in self._free:
+            weights = self._frames.usable / (
+                4 * (self._frames.values.clip(0) + self._frames.offset)
+            )
+            pixels = np.ones(plan.frame_shape[-2:], bool)
+            modes = self._modes(pixels * weights.sum() / pixels.size, pixels, 1)
+            level = self._terms["background"]
+            weight = modes.smoothing(STRAY_CYCLES)[0]
+            blocks["stray"] = Block(level - level.mean(), modes.priors[0], weight)
+            self._terms["background"] = pixels * level.mean()
+        if "gain" in self._free:
+            light = count * self._frames.values.mean(axis=0).reshape(-1, *plan.frame_shape[-2:])
+            prior = ridge(light.sum(axis=0).clip(0) / 4, 1.0, SINGLE)
+            blocks["gain"] = Block(self._terms["gain"] - 1, prior, variance / _GAIN_SPREAD**2)
+        if not self._dials:
+            return blocks, {}
+        strengths, spreads = self._find_axes()
+        prior = ridge(strengths, 1.0, SINGLE, reach=0.5)
+        blocks["dials"] = Block(np.zeros(len(self._dials)), prior, _HOLD * variance)
+        return blocks, spreads
+
+    def _modes(self, seen: Array, domain: Array, floor: float) -> Modes:
+        window = Grid(seen.shape, self._plan.grid.spacing)
+        sensitivity = averaged(seen / domain.mean())[np.newaxis]
+        return Modes.with_floor(window, "neumann", native(domain, SINGLE), sensitivity, floor)
+
+    def _probe(self) -> dict[str, Array]:
+        """Return the diagonal of one frame's J'J for each block: the power of J' on white noise."""
+        from scipy import fft
+
+        generator, step = np.random.default_rng(0), np.empty(self._plan.support.shape, SINGLE)
+        powers: dict[str, Array] = {}
+        for _ in range(_PROBES):
+            noise = generator.standard_normal(self._image.shape, np.float32)
+            pull = self._frames.pull(0, self._image, noise * self._frames.usable[0])
+            sums = {name: zeros for name, zeros in self._sums().items() if name != "masks"}
+            self._there.adjoint(pull, step, self._plan.threads, **sums)
+            found = {"wavefronts": fft.dctn(step, norm="ortho")}
+            if "amplitude" in self._free:
+                found["amplitude"] = fft.dctn(sums["amplitude"] * self._inside, norm="ortho")
+            if "spots" in self._free:
+                found["spots"] = self._spot_gradient(sums, self._terms["weights"])
+            for name, value in found.items():
+                powers[name] = powers.get(name, 0) + value**2 / _PROBES
+        return powers
+
+    def _find_axes(self) -> tuple[Array, dict[str, tuple[float, float]]]:
+        """Turn the dials, in units of their reach, into combinations that the frames see apart."""
+        plan, reaches = self._plan, np.array([dial.reach for dial in self._dials])
+        at_rest, image, columns = self._frames.residual(0, self._image), self._image.copy(), []
+        for change in np.diag(0.02 * reaches):
+            self._set(self._amplitude, self._turned(change))
+            plan.model.evaluate(self._phase(self._wavefronts, 0), image, plan.threads)
+            columns.append(np.ravel(self._frames.residual(0, image) - at_rest) / 0.02)
+        strengths, axes = np.linalg.eigh(
+            len(self._frames) * np.inner(columns, columns).astype(float)
+        )
+        strengths = strengths.clip(1e-9 * strengths.max() + 1e-30)
+        self._walls = 10 * (axes**2 @ strengths) / reaches**2
+        self._axes = reaches[:, None] * axes
+        spreads = np.sqrt(self._axes**2 @ (1 / strengths))
+        return _UNSHARED * strengths, {
+            d.name: (float(s), d.reach) for d, s in zip(self._dials, spreads, strict=True)
+        }
+
+    def _stored(self, values: Values) -> Estimate:
+        plan, found = self._plan, self._estimate
+        for dial, change in zip(
+            self._dials, self._axes @ values["dials"] if self._dials else (), strict=True
+        ):
+            found = dial.turn(found, float(change))
+        if "spots" in values:
+            source = np.column_stack(self._spots(values["spots"]))
+            plain = {"modulation": 0.0, "modulation_points": None, "modulation_weights": None}
+            found = found.with_arguments(source=source, **plain)
+        if "stray" in values:
+            level = (np.mean(found.camera["background"]) + values["stray"]).clip(0)
+            found = replace(found, camera=found.camera | {"background": level})
+        if "gain" in values:
+            gain = (1 + values["gain"]).clip(0)
+            found = replace(found, camera=found.camera | {"gain": gain})
+        if "amplitude" in values:
+            amplitude = np.zeros_like(found.amplitude)
+            amplitude[self._fine] = values["amplitude"]
+            found = replace(found, amplitude=amplitude)
+        if "wavefronts" in values:
+            wavefronts = found.wavefronts.copy()
+            known = np.zeros(plan.grid.shape, bool)
+            known[plan.window] = bridged(plan.support)
+            plan.on_window(wavefronts)[: len(self._wavefronts)] = values["wavefronts"]
+            found = replace(found, wavefronts=continued(wavefronts, known))
+        return found

@@ -77,3 +77,12 @@ def test_a_designed_mask_nears_the_limit_and_pays_in_range(tmp_path):
     assert 1.9 < float(designed[1]) <= 2
     assert numbers(designed[3])[0] > numbers(dot[3])[0]
     assert is_drawn(tmp_path / "mask-design.png")
+
+
+@pytest.mark.slow
+def test_calibration_mends_a_flawed_bench_and_errors_are_foreseen(tmp_path):
+    _, (_, drawn, fitted, _), _, (_, close, silent, _) = run_quickly("imperfect_sensors", tmp_path)
+    assert max(numbers(fitted)) < 8 < min(numbers(drawn))
+    assert numbers(close)[0] > 85
+    assert numbers(silent)[0] == 0
+    assert is_drawn(tmp_path / "sensor-trust.png")

@@ -18,7 +18,7 @@ _LIKELY = 0.3  # of the residual's pattern
 
 def is_explained(verdict: Verdict, method: str) -> bool:
     """Tell whether the fit has found the one phase that reproduces the frame."""
-    if method != "nonlinear" and verdict.unfitted > 0.3 * verdict.model:
+    if _is_saturation(verdict, method):
         return True  # What a linear fit leaves out is a pattern too.
     return _is_small(np.hypot(verdict.model, verdict.rivalry), verdict)
 
@@ -38,7 +38,7 @@ def error_doubts(sensor: Sensor, method: str, verdict: Verdict, *, noise: bool) 
             f"{wrong}: this sensor's frame has no spare pixels, and other phases may fit it as "
             "well; reduce the phase, or add a second mask"
         )
-    elif method != "nonlinear" and verdict.unfitted > 0.3 * verdict.model:
+    elif _is_saturation(verdict, method):
         yield (
             f"method={method!r} is outside its range: it needs a small phase and enough steps, "
             f"and {wrong}; use method='nonlinear'"
@@ -48,6 +48,12 @@ def error_doubts(sensor: Sensor, method: str, verdict: Verdict, *, noise: bool) 
             f"the fit did not converge on the frame: it leaves a pattern unexplained, and {wrong}; "
             + _cause(sensor, verdict)
         )
+
+
+def _is_saturation(verdict: Verdict, method: str) -> bool:
+    """Tell whether a linear fit's residual is mostly what the full model would have explained."""
+    other_cause = max(verdict.like_background, verdict.like_modulation) > 1.5 * _LIKELY
+    return method != "nonlinear" and verdict.unfitted > 0.3 * verdict.model and not other_cause
 
 
 def _cause(sensor: Sensor, verdict: Verdict) -> str:

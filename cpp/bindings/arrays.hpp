@@ -136,5 +136,6 @@ void register_blocks(py::module_& module);
 void register_fits(py::module_& module);
 void register_gradients(py::module_& module);
 void register_transport(py::module_& module);
+void register_stacks(py::module_& module);
 
 }  // namespace diffphase::bindings

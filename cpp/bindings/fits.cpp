@@ -29,15 +29,15 @@ void bind_fit(py::module_& module) {
       "model_fit",
       [](const std::shared_ptr<Model<T>>& model, const std::vector<Block<T>>& blocks,
          const Array<T>& lit, const Array<T>& weights, Loss loss, Search search, size_t iterations,
-         double tolerance, double flatness) {
+         double tolerance) {
         const T* inside = read(lit, model->light().phases());
         const T* shares = read(weights, model->outputs());
-        const FitSettings settings{loss, search, {iterations, tolerance}, flatness};
+        const FitSettings settings{loss, search, {iterations, tolerance}};
         return released(
             [&] { return std::make_unique<ModelFit<T>>(model, blocks, inside, shares, settings); });
       },
       py::arg("model"), py::arg("blocks"), exact("lit"), exact("weights"), py::arg("loss"),
-      py::arg("search"), py::arg("iterations"), py::arg("tolerance"), py::arg("flatness"));
+      py::arg("search"), py::arg("iterations"), py::arg("tolerance"));
 }
 
 }  // namespace
@@ -50,8 +50,7 @@ void register_fits(py::module_& module) {
   py::enum_<Search>(module, "Search")
       .value("fixed_steps", Search::fixed_steps)
       .value("descent", Search::descent)
-      .value("sensor", Search::sensor)
-      .value("stack", Search::stack);
+      .value("sensor", Search::sensor);
   py::class_<FitReport>(module, "FitReport")
       .def_readonly("iterations", &FitReport::iterations)
       .def_readonly("converged", &FitReport::converged)

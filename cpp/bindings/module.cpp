@@ -10,4 +10,5 @@ PYBIND11_MODULE(_core, module) {
   register_fits(module);
   register_gradients(module);
   register_transport(module);
+  register_stacks(module);
 }

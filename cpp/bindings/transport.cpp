@@ -65,7 +65,6 @@ void register_transport(py::module_& module) {
       .value("uniform", Transport::uniform)
       .value("teague", Transport::teague)
       .value("exact", Transport::exact)
-      .value("ctf", Transport::ctf)
       .value("paganin", Transport::paganin);
   using Weights = std::vector<double>;
   py::class_<Planes>(module, "Planes")

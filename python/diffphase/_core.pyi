@@ -114,7 +114,6 @@ class Search(Enum):
     fixed_steps = 0
     descent = 1
     sensor = 2
-    stack = 3
 
 class FitReport:
     iterations: int
@@ -147,8 +146,31 @@ def model_fit(
     search: Search,
     iterations: int,
     tolerance: float,
-    flatness: float,
 ) -> ModelFit: ...
+
+# A through-focus stack's fit, in float32.
+def spectral_prior(rings: Array, stiffness: Array, inverse: Array, resolved: float, /) -> Prior: ...
+
+class StackMisfit:
+    def __init__(
+        self, grid: Sequence[int], frame: Sequence[int], planes: int, rings: Array, /
+    ) -> None: ...
+    def evaluate(
+        self,
+        x: Array,
+        gradient: Array,
+        roots: Array,
+        weights: Array | None,
+        pupil: Array,  # its amplitude, paraxial delay and steep delay
+        numbers: Sequence[float],  # offset, tie, steepness, flatness, softness
+        planes: Array,  # each one's defocus, flux and weight
+        tables: Array,
+        down: Array,
+        across: Array,
+        by_plane: Array | None,
+        residuals: Array | None,
+        threads: int,
+    ) -> tuple[float, float]: ...
 
 class Lattice:
     def __init__(
@@ -159,8 +181,7 @@ class Transport(Enum):
     uniform = 0
     teague = 1
     exact = 2
-    ctf = 3
-    paganin = 4
+    paganin = 3
 
 class Planes:
     def __init__(

@@ -36,6 +36,16 @@ class Panel:
     limits: tuple[float, float] | None = None
 
 
+@dataclass(frozen=True)
+class Chart:
+    """Named curves over one axis, to stand among panels."""
+
+    x: NDArray[Any]
+    curves: dict[str, NDArray[Any]]
+    title: str
+    labels: tuple[str, str]
+
+
 def check_picture(path: Path, inputs: Iterable[Path] = ()) -> None:
     """Refuses a picture that has no known format or cannot be written."""
     check_destination(path, inputs)
@@ -43,7 +53,7 @@ def check_picture(path: Path, inputs: Iterable[Path] = ()) -> None:
         raise ValueError(f"cannot write the picture {path}: end its name in .png, .pdf or .svg")
 
 
-def save_panels(path: Path, rows: Sequence[Sequence[Panel]], dpi: int = 120) -> None:
+def save_panels(path: Path, rows: Sequence[Sequence[Panel | Chart]], dpi: int = 120) -> None:
     """Draws rows of panels into a file. No screen is needed."""
     from matplotlib import rc_context
     from matplotlib.figure import Figure
@@ -51,7 +61,8 @@ def save_panels(path: Path, rows: Sequence[Sequence[Panel]], dpi: int = 120) -> 
 
     check_picture(path)
     columns = max(map(len, rows))
-    aspect = np.clip(rows[0][-1].image.shape[0] / rows[0][-1].image.shape[1], 0.5, 1.5)
+    height, width = [one for one in rows[0] if isinstance(one, Panel)][-1].image.shape[:2]
+    aspect = np.clip(height / width, 0.5, 1.5)
     size = (columns * (_PANEL_INCHES + 1.5), len(rows) * (_PANEL_INCHES * aspect + 0.6))
     # A file's name in a title is text, even with dollar signs in it or letters the font lacks.
     with rc_context({"text.parse_math": False, "text.usetex": False}), warnings.catch_warnings():
@@ -83,10 +94,16 @@ def _limits(values: NDArray[Any], panel: Panel) -> tuple[float, float]:
     return (-reach, reach) if panel.kind == "difference" else (low, high)
 
 
-def _draw(axes: Any, panel: Panel) -> None:
+def _draw(axes: Any, panel: Panel | Chart) -> None:
     from matplotlib import colormaps
     from matplotlib.patches import Ellipse
 
+    if isinstance(panel, Chart):
+        for name, values in panel.curves.items():
+            axes.plot(panel.x, values, "o-", label=name)
+        axes.set(title=panel.title, xlabel=panel.labels[0], ylabel=panel.labels[1])
+        axes.legend()
+        return
     image = np.ma.masked_invalid(np.asarray(panel.image, float))
     if panel.mask is not None:
         image = np.ma.masked_where(~panel.mask, image)

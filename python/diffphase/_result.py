@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ._arrays import Array
-from ._checks import finite
+from ._checks import finite, positive
 from ._errors import PhaseWarning
 
 
@@ -17,7 +17,7 @@ class Result:
     """A phase and how far to trust it. For a batch, each figure is that of its worst item."""
 
     phase: Array
-    """Radians, with a mean of zero over the aperture or lit area and 0 outside it."""
+    """Radians, and 0 outside the aperture or lit area. The mean is zero, unless a ground is."""
     converged: bool
     iterations: int
     residual: float
@@ -30,7 +30,7 @@ class Result:
     unseen: Array | None = None
     """True at each frequency, in the order of fftfreq, that the measurement cannot see."""
     flux: float | Array | None = None
-    """A sensor's incoming flux density, in the frame's unit."""
+    """A sensor's incoming flux density, in the frame's unit; for a stack, each plane's."""
     intensity: Array | None = None
     """The intensity in the plane of the phase, where the method finds it."""
     wavelength: float | None = None
@@ -40,9 +40,25 @@ class Result:
     focus: float | Array | None = None
     """The z of a through-focus result's plane, in metres."""
     shifts: Array | None = None
-    """The (y, x) drift in pixels that registration removed from each plane."""
+    """The (y, x) drift in pixels that registration or the fit found in each plane."""
     error: float | None = None
     """The phase's estimated rms error in radians; None where the data cannot tell."""
+    pixel_size: tuple[float, float] | None = None
+    """A through-focus phase's (dy, dx) in the object's plane, in metres, after any binning."""
+    ground: Array | None = None
+    """True on the empty ground that was levelled."""
+    z: Array | None = None
+    """Where the fit found each plane, in metres. It also finds the next five."""
+    condenser_na: float | Array | None = None
+    """As it was stated, or else estimated."""
+    gain: Array | None = None
+    """The factor that all planes share on the camera, such as dust and vignetting."""
+    misfit: Array | None = None
+    """Each pixel's rms residual over the planes, as a share of the light."""
+    magnification: Array | None = None
+    """Each plane's against the one nearest the focus, for electrons."""
+    rotation: Array | None = None
+    """Likewise, in radians from +x towards +y."""
 
     @property
     def optical_path(self) -> Array:
@@ -56,6 +72,13 @@ class Result:
         if finite(index_difference, "index_difference") == 0:
             raise ValueError("index_difference is zero: such a material shifts no phase")
         return self.optical_path / index_difference
+
+    def dry_mass_density(self, increment: float = 0.18e-3) -> Array:
+        """Return kg/m^2, which is 1000 pg/um^2. It needs a levelled ground.
+
+        `increment` is the refractive increment in m^3/kg; the default is protein's 0.18 ml/g.
+        """
+        return self.optical_path / positive(increment, "increment")
 
     def __repr__(self) -> str:
         return (

@@ -1,7 +1,7 @@
 // What the three stages of an instrument share: its geometry, and where gradients go.
 #pragma once
 
-#include "core/base/buffer.hpp"
+#include "core/fourier/fft.hpp"
 
 namespace diffphase {
 
@@ -23,6 +23,7 @@ struct Layout {
   size_t binning = 1;
   bool free_amplitude = false;  // the unknowns are the phase, then the log of an amplitude factor
   std::vector<Channel> channels;
+  Planning planning = Planning::measure;
 };
 
 // The adjoint adds the gradient of each term of the instrument whose pointer is not null.

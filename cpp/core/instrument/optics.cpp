@@ -6,7 +6,7 @@ namespace diffphase {
 
 template <class T>
 Optics<T>::Optics(const Layout& layout, size_t mask_count, const std::vector<size_t>& offsets)
-    : transform_(layout.grid, Planning::measure),
+    : transform_(layout.grid, layout.planning),
       source_(layout.source),
       view_(layout.view),
       masks_(mask_count) {
@@ -67,11 +67,11 @@ auto Optics<T>::make_workspace() const -> Workspace {
 
 template <class T>
 void Optics<T>::forward(const Complex<T>* fields, RowVisitor<T> store, Workspace& work,
-                        size_t threads) const {
+                        size_t threads, Range channels) const {
   const size_t rows = transform_.rows();
   Spectrum<T>& spectrum = work.spectrum;
   Spectrum<T>* shared = shares_source_ && work.shared ? &*work.shared : nullptr;
-  for (size_t c = 0; c < paths_.size(); ++c) {
+  for (size_t c = channels.first; c < std::min(channels.end(), paths_.size()); ++c) {
     check_interrupt();
     const Complex<T>* mask = masks_[paths_[c].mask].data();
     const bool enters = shared == nullptr || c == 0;
@@ -90,12 +90,13 @@ void Optics<T>::forward(const Complex<T>* fields, RowVisitor<T> store, Workspace
 
 template <class T>
 void Optics<T>::adjoint(RowVisitor<T> load, Complex<T>* back, const Complex<T>* fields,
-                        const TermGradients<T>& terms, Workspace& work, size_t threads) const {
+                        const TermGradients<T>& terms, Workspace& work, size_t threads,
+                        Range channels) const {
   const size_t rows = transform_.rows();
   Spectrum<T>& spectrum = work.spectrum;
   Spectrum<T>* shared =
       shares_source_ && work.shared && terms.tilts == nullptr ? &*work.shared : nullptr;
-  for (size_t c = 0; c < paths_.size(); ++c) {
+  for (size_t c = channels.first; c < std::min(channels.end(), paths_.size()); ++c) {
     check_interrupt();
     const Path& path = paths_[c];
     const Complex<T>* mask = masks_[path.mask].data();

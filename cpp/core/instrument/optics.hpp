@@ -11,6 +11,8 @@
 
 namespace diffphase {
 
+inline constexpr Range kEveryChannel{0, ~size_t{0}};
+
 // A borrowed visit(channel, row, line), for each row of the view.
 template <class T>
 class RowVisitor {
@@ -51,12 +53,17 @@ class Optics {
   [[nodiscard]] size_t mask_size() const { return masks_.size() * transform_.size(); }
   [[nodiscard]] Workspace make_workspace() const;
 
-  void forward(const Complex<T>* fields, RowVisitor<T> store, Workspace& work,
-               size_t threads) const;
+  // One mask, column by column and with the 1/N of the inverse, to be written in place.
+  [[nodiscard]] Buffer<Complex<T>>& packed_mask(size_t mask) { return masks_[mask]; }
+
+  // Both may take the channels a few at a time, in order, each with a workspace of its own.
+  void forward(const Complex<T>* fields, RowVisitor<T> store, Workspace& work, size_t threads,
+               Range channels = kEveryChannel) const;
   // `load` fills each row of the view; the results add to `back`. The gradients of masks and tilts
   // are those at `fields`.
   void adjoint(RowVisitor<T> load, Complex<T>* back, const Complex<T>* fields,
-               const TermGradients<T>& terms, Workspace& work, size_t threads) const;
+               const TermGradients<T>& terms, Workspace& work, size_t threads,
+               Range channels = kEveryChannel) const;
 
  private:
   struct Path {

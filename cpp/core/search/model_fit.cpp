@@ -33,8 +33,6 @@ std::unique_ptr<Strategy<T>> ModelFit<T>::make_strategy() const {
       return make_fixed_steps(problem());
     case Search::sensor:
       return make_sensor_search(problem());
-    case Search::stack:
-      return make_stack_search(problem(), settings_.flatness);
     default:
       return make_descent(problem());
   }

@@ -5,13 +5,12 @@
 
 namespace diffphase {
 
-enum class Search : std::uint8_t { fixed_steps, descent, sensor, stack };
+enum class Search : std::uint8_t { fixed_steps, descent, sensor };
 
 struct FitSettings {
   Loss loss = Loss::amplitude;
   Search search = Search::descent;
   Stop stop;
-  double flatness = 0;  // see make_stack_search
 };
 
 template <class T>

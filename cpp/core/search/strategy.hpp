@@ -53,8 +53,5 @@ std::unique_ptr<Strategy<T>> make_descent(const Problem<T>& problem);
 // A sensor's: it escapes from the false minima of large phases.
 template <class T>
 std::unique_ptr<Strategy<T>> make_sensor_search(const Problem<T>& problem);
-// A microscope's: it levels the empty ground. `flatness` limits Flatness::curvature().
-template <class T>
-std::unique_ptr<Strategy<T>> make_stack_search(const Problem<T>& problem, double flatness);
 
 }  // namespace diffphase

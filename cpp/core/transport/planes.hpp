@@ -11,7 +11,7 @@ namespace diffphase {
 struct Planes {
   std::vector<double> focus;  // weights that give the intensity in focus
   std::vector<double> slope;  // weights that give -div(I grad p)
-  std::vector<double> chirp;  // see ContrastTransfer
+  std::vector<double> chirp;  // wavelength z / (4 pi), in the lattice's unit
   bool match_flux = true;
   std::optional<double> tie;  // log-amplitude over phase, if the object is of one material
 

@@ -1,15 +1,15 @@
-// Through-focus solvers that need no propagation: the transport of intensity, the contrast
-// transfer function and Paganin's filter. Lengths are in the lattice's unit.
+// Through-focus solvers that need no propagation: the transport of intensity and Paganin's
+// filter. Lengths are in the lattice's unit.
 #pragma once
 
 #include "core/lattice/diffusion_solver.hpp"
-#include "core/transport/contrast_transfer.hpp"
 #include "core/transport/field_stop.hpp"
+#include "core/transport/image_modes.hpp"
 #include "core/transport/planes.hpp"
 
 namespace diffphase {
 
-enum class Transport : std::uint8_t { uniform, teague, exact, ctf, paganin };
+enum class Transport : std::uint8_t { uniform, teague, exact, paganin };
 
 struct TransportReport : Report {
   double noise = 0;     // of the source, over the mean intensity
@@ -68,9 +68,7 @@ class TransportSolver {
     report.noise = work->sample.noise(lattice_, source, images.lit);
     report.contrast = std::sqrt(lit_sum([=](size_t i) { return source[i] * source[i]; }) / area);
 
-    if (method == Transport::ctf) {
-      fit_contrast(planes, images, *work, threads);
-    } else if (method == Transport::paganin) {
+    if (method == Transport::paganin) {
       paganin(planes, images, *work, threads);
     } else {
       static_cast<Report&>(report) = transport(method, images, *work, report.noise, threads);
@@ -113,8 +111,7 @@ class TransportSolver {
           spectrum(solver.modes_.transform().make_spectrum()),
           line(solver.lattice_.rows),
           source(solver.size()),
-          conductance(solver.size()),
-          contrast_transfer(solver.modes_) {}
+          conductance(solver.size()) {}
 
     FieldStop stop;
     Regions regions;
@@ -123,8 +120,7 @@ class TransportSolver {
     Buffer<Complex<T>> line;
     Buffer<T> source, conductance;
     std::vector<double> gains;
-    double level = 1;  // the mean intensity of lit pixels
-    ContrastTransfer<T> contrast_transfer;
+    double level = 1;                             // the mean intensity of lit pixels
     std::optional<DiffusionSolver<T>> diffusion;  // made on first use: it is most of the memory
   };
 
@@ -190,34 +186,6 @@ class TransportSolver {
     const Report second = solve_uniform(images.rim_values);
     return {first.iterations + second.iterations, std::max(first.residual, second.residual),
             first.converged && second.converged};
-  }
-
-  void fit_contrast(const Planes& planes, const Images& images, Workspace& work,
-                    size_t threads) const {
-    T* contrast = work.source.data();
-    double noise = 0;
-    double variance = std::numeric_limits<double>::min();
-    work.contrast_transfer.clear();
-    for (size_t j = 0; j < planes.chirp.size(); ++j) {
-      check_interrupt();
-      variance += sum(size(), threads,
-                      [=, lit = images.lit, plane = images.stack + j * size(),
-                       gain = static_cast<T>(work.gains[j] / work.level)](size_t i) {
-                        contrast[i] = static_cast<T>(lit[i]) * (gain * plane[i] - 1);
-                        return contrast[i] * contrast[i];
-                      }) /
-                  static_cast<double>(size());
-      noise += std::pow(work.sample.noise(lattice_, contrast, images.lit), 2);
-      work.contrast_transfer.add_plane(contrast, planes.chirp[j], work.spectrum, threads);
-    }
-    // The weak-object model's own error, of the order of the contrast, counts as noise too.
-    const double mean_variance = variance / static_cast<double>(planes.chirp.size());
-    const double ridge = std::clamp(noise / variance + mean_variance, 1e-6, 1.0);
-    work.contrast_transfer.solve(ridge, planes.tie, images.phase, contrast, work.spectrum, threads);
-    for_each(size(), threads,
-             [=, out = images.intensity, level = static_cast<T>(work.level)](size_t i) {
-               out[i] = level * std::exp(2 * contrast[i]);
-             });
   }
 
   // For one material the transport equation is linear in the in-focus intensity exp(2 tie p).

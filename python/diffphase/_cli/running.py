@@ -20,7 +20,7 @@ from .._errors import PhaseWarning
 from .._files.draft import Draft, read_progress, unfinished_path
 from .._files.limits import describe_shape
 from .._files.writers import Output, check_output, write_images
-from .._plots import Panel, check_picture, save_panels
+from .._plots import Chart, Panel, check_picture, save_panels
 from .._result import Result
 from .._series.cluster import connect, solve_on_cluster
 from .._series.stream import Job, Outcome, read_frames, solve_frames
@@ -115,7 +115,7 @@ class Task:
     read: Callable[[int], Array]
     job: Job
     output: Output
-    panels: Callable[[Array, Outcome], Sequence[Panel]]
+    panels: Callable[[Array, Outcome], Sequence[Panel | Chart]]
     """The picture of a frame and its outcome."""
 
 
@@ -201,5 +201,5 @@ def run_task(task: Task, options: argparse.Namespace, console: Console) -> None:
         panels = list(task.panels(task.read(index), outcome))
         if count > 1:
             panels[-1] = replace(panels[-1], title=f"{panels[-1].title}, frame {index}")
-        save_panels(options.plot, [panels])
+        save_panels(options.plot, [panels[:3], panels[3:]] if len(panels) > 4 else [panels])
         console.say(f"wrote {options.plot}")

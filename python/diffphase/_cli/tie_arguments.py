@@ -8,6 +8,12 @@ from .parsing import crop, explained, number, or_words, pixel_size, positive, wh
 from .running import add_output_arguments
 
 _METHODS = ("auto", "uniform", "teague", "exact", "ctf", "nonlinear", "paganin")
+_QUANTITIES = ("phase", "optical-path", "thickness", "dry-mass")
+
+
+def _aperture_or_ring(text: str) -> float | list[float]:
+    radii = [number(part) for part in text.split(":")]
+    return radii[0] if len(radii) == 1 else radii
 
 
 def _number_or_file(text: str) -> float | str:
@@ -23,12 +29,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--pixel-size 0.2325um -o phase.tif --plot phase.png"
     )
     _add_geometry(parser.add_argument_group("geometry (lengths need units)"))
+    _add_apertures(parser.add_argument_group("apertures (default: from the file)"))
     _add_solver(parser.add_argument_group("solver"))
     _add_preparation(parser.add_argument_group("preparation"))
     add_input_arguments(parser, "the images")
     add_output_arguments(parser, "the result")
     add = parser.add_argument_group("quantity").add_argument
-    add("--quantity", choices=("phase", "optical-path", "thickness"), help="default: phase")
+    add(
+        "--level",
+        action="store_true",
+        help="make the empty ground flat and zero",
+    )
+    add("--ground", metavar="FILE", help="the same, on a mask that is bright where it is empty")
+    add("--quantity", choices=_QUANTITIES, help="default: phase; dry-mass is in pg/um2, and levels")
+    add("--increment", type=number, metavar="ML/G", help="refractive, for dry-mass (0.18)")
     add("--index-difference", type=number, metavar="DN", help="object's index minus the medium's")
     add("--unit", choices=("m", "mm", "um", "nm"), help="of a path or thickness (m)")
 
@@ -53,7 +67,14 @@ def _add_geometry(group: argparse._ArgumentGroup) -> None:
         metavar="LENGTH",
         help="at the object; dy,dx if not square (default: from the file)",
     )
-    add("--medium-index", type=number, default=1.0, metavar="N", help="where z is measured (1)")
+    add("--medium-index", type=number, metavar="N", help="where z is measured (the file's, or 1)")
+    add("--reverse-z", action="store_true", help="negate every z, if objects come out as pits")
+    add(
+        "--source-distance",
+        type=positive(LENGTH),
+        metavar="LENGTH",
+        help="of a cone beam, to the object; z and the pixel size are then the detector's",
+    )
     add("--focus-plane", type=number, metavar="N", help="the plane at z = 0, counted from 1")
     add(
         "--focus",
@@ -64,6 +85,18 @@ def _add_geometry(group: argparse._ArgumentGroup) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     add("--planes", type=whole_number, metavar="N", help="a series: every N images are a stack")
     add("--plane-axis", type=whole_number, metavar="AXIS", help="the planes' axis, from 0")
+
+
+def _add_apertures(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--objective-na", type=number, metavar="NA")
+    add(
+        "--condenser-na",
+        type=_aperture_or_ring,
+        metavar="NA",
+        help="0 for a laser, inner:outer for a ring; estimated if it is not known",
+    )
+    add("--source", metavar="FILE", help="a picture of the condenser's aperture, out to that NA")
 
 
 def _add_solver(group: argparse._ArgumentGroup) -> None:
@@ -92,6 +125,12 @@ def _add_solver(group: argparse._ArgumentGroup) -> None:
     )
     add("--delta-beta", type=number, metavar="RATIO", help="of a single material (Paganin)")
     add("--pure-phase", action="store_true", help="the object absorbs nothing")
+    add(
+        "--calibrate",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="let nonlinear find each plane's z and shift (on)",
+    )
     add("--iterations", type=whole_number, metavar="N", help="the limit for iterative methods")
     add("--tolerance", type=number, help="the relative accuracy at which they stop")
     add("--dtype", choices=("float64", "float32"), default="float64")
@@ -108,6 +147,7 @@ def _add_preparation(group: argparse._ArgumentGroup) -> None:
     )
     add("--flat", action="append", metavar="FILE", help="images without the object, likewise")
     add("--crop", type=crop, metavar="R0:R1,C0:C1", help="rows and columns to keep, from 0")
+    add("--binning", type=whole_number, default=1, metavar="N", help="average N x N pixels")
     add("--register", action="store_true", help="undo sideways drift between the planes")
     add(
         "--match-flux",

@@ -122,7 +122,6 @@ class Modes:
         weights: Array,
         iterations: int,
         tolerance: float,
-        flatness: float = 0.0,
     ) -> _core.ModelFit:
         """Plan a fit of `model` over these modes. The phase gets a mean of zero where `lit`."""
         blocks = [
@@ -130,9 +129,7 @@ class Modes:
             for name, prior, first, ceiling in zip(_BLOCKS, self.priors, *schedule, strict=False)
         ]
         lit, weights = native(lit, self.domain.dtype), native(weights, self.domain.dtype)
-        return _core.model_fit(
-            model, blocks, lit, weights, loss, search, iterations, tolerance, flatness
-        )
+        return _core.model_fit(model, blocks, lit, weights, loss, search, iterations, tolerance)
 
 
 def best_up_to(sensitivity: Array, boundary: str) -> Array:

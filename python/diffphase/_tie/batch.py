@@ -40,7 +40,7 @@ def solve_each(
         yield from pool.map(solve_at, indices)
 
 
-def merged(results: Sequence[Result], batch: Index) -> Result:
+def merged(results: Sequence[Result], batch: Index, planes: int) -> Result:
     """Return one Result whose arrays have the batch's axes and whose figures are the worst."""
     if not results:
         raise ValueError("images holds no stack: one of its leading axes has length 0")
@@ -68,5 +68,14 @@ def merged(results: Sequence[Result], batch: Index) -> Result:
         intensity=stacked("intensity"),
         regularization=min(periods, default=None),
         focus=stacked("focus"),
-        shifts=stacked("shifts"),
+        shifts=stacked("shifts", np.zeros((planes, 2))),
+        error=max((result.error for result in results if result.error is not None), default=None),
+        z=stacked("z", np.full(planes, np.nan)),
+        flux=stacked("flux", np.full(planes, np.nan)),
+        magnification=stacked("magnification", np.ones(planes)),
+        rotation=stacked("rotation", np.zeros(planes)),
+        condenser_na=stacked("condenser_na", np.nan),
+        gain=stacked("gain", np.ones_like(first.phase)),
+        misfit=stacked("misfit", np.full_like(first.phase, np.nan)),
+        ground=stacked("ground", np.zeros(first.phase.shape, bool)),
     )

@@ -29,7 +29,10 @@ class FlatField:
             self._dead = np.nonzero(dead)
             self._nearest = tuple(index[dead] for index in _nearest_outside(dead))
             response[dead] = 1
-        self._gain = np.median(response) / response
+        typical = np.median(response)
+        self._gain = typical / response
+        self.level = float(typical * light.level)
+        """What the empty field reads once it is corrected."""
 
     def apply(self, image: NDArray[Any]) -> None:
         """Correct one dark-subtracted image in place."""

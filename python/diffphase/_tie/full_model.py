@@ -1,124 +1,189 @@
-"""`nonlinear`: a fit of Fresnel propagation to all planes, on the solver that the sensors use."""
+"""`nonlinear`: one fit of the object and its instrument to all planes, from coarse to fine."""
 
 from __future__ import annotations
 
-from typing import Any
+import math
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .. import _core
-from .._arrays import Array, complex_dtype, native
+from .._arrays import Array
 from .._checks import require_memory
-from .._fit.modes import Modes
-from .._grid import Grid, fast_length
-from .._instrument.description import Camera, Channels, Instrument, Light, whole_window
+from .._grid import fast_length
+from .beliefs import Beliefs
+from .fitted import Fitted
 from .geometry import Defocus
+from .scale import ACROSS, DOWN, FLUX, Scale
+from .settings import Settings
+from .stack_fit import Knowledge, Round, descend
+from .stage import Freedom
+from .survey import Survey
 
-_DIMMEST_START = 0.01  # of the mean intensity
+_COARSEST = 32  # pixels a side
+_TRUSTED = 0.25  # cycles a bin, up to which a scale learns the true spectra
+_STEPS = 20  # of a round
+_CHEAP = 1 << 16  # pixels of a grid on which long rounds and a confirming one are affordable
+_LOST = 0.005  # of the phase, that a binning may lose
+# A scale is done when a round changes the phase by a share of its error, within these of its size.
+_OF_ERROR, _LEAST_CHANGE, _MOST_CHANGE = 0.2, 2e-4, 0.01
+_CLEANEST = 1e-5  # of the contrast's variance: the noise that is assumed of exact data
+_BYTES = 330  # for a pixel of the grid
+
+
+class _First(NamedTuple):
+    """The first stack, whose instrument the later ones start from."""
+
+    checksum: int
+    fitted: Fitted
+    knowledge: Knowledge
 
 
 class FullModel:
     """The unknowns cover the frame and a margin, from which light diffracts into the frame."""
 
-    def __init__(
-        self,
-        frame: Grid,
-        defocus: Defocus,
-        *,
-        periodic: bool,
-        pure_phase: bool,
-        dtype: np.dtype[Any],
-        iterations: int,
-        tolerance: float,
-    ) -> None:
-        """`frame.spacing` is in pixel widths."""
-        margins = [
-            min(4 * defocus.reach / d + 24, n)
-            for n, d in zip(frame.shape, frame.spacing, strict=True)
-        ]
-        padded = [fast_length(n + int(m)) for n, m in zip(frame.shape, margins, strict=True)]
-        grid = frame if periodic else Grid(padded, frame.spacing)
-        planes = len(defocus.chirps)
-        require_memory(
-            (12 * planes + 56) * dtype.itemsize * grid.size, "method='nonlinear' on this stack"
-        )
-        self._frame, self._grid, self._dtype = frame, grid, dtype
-        self._blocks = 1 if pure_phase else 2
+    def __init__(self, settings: Settings, chirps: Array) -> None:
+        self._settings, self._chirps = settings, chirps
+        self._first: _First | None = None
 
-        masks = np.empty((planes, *grid.shape), complex_dtype(dtype))
-        sines = np.zeros(grid.shape)
-        for mask, chirp in zip(masks, defocus.chirps, strict=True):
-            down, across = (
-                np.exp(-1j * chirp * (2 * np.pi * xi) ** 2) for xi in grid.frequencies()
-            )
-            mask[...] = down * across
-            sines += mask.imag**2
-        ones = np.ones(grid.shape, dtype)
-        self._model = Instrument(
-            Light(ones, whole_window(grid.shape), free_amplitude=not pure_phase),
-            Channels(mask=np.arange(planes), frame=np.arange(planes)),
-            masks,
-            Camera(whole_window(frame.shape)),
-        ).plan(dtype)
-        sensitivity = np.stack([sines, planes - sines][: self._blocks])
-        # Long periods are seen with this weight on their curvature; the penalties stay below it,
-        # the one on slopes down to two cycles a frame.
-        strength = float(np.sum(defocus.chirps**2))
-        modes = Modes.with_floor(grid, "periodic", ones, sensitivity, 0.2)
-        self._fit = modes.plan(
-            self._model,
-            _core.Loss.amplitude,
-            _core.Search.stack,
-            modes.schedule(None, first_cycles=max(grid.shape) / 8, limit=0.02 * strength),
-            lit=ones,
-            weights=np.ones((planes, *frame.shape), dtype),
-            iterations=iterations,
-            tolerance=tolerance,
-            flatness=strength * (4 * np.pi / max(frame.shape)) ** 2,
+    def solve(self, images: Array, unreliable: Array | None, threads: int) -> Fitted:
+        """Return the object and the instrument."""
+        first, checksum = self._first, zlib.crc32(images.data)
+        if first and first.checksum == checksum:
+            return first.fitted  # so that the same images never give two answers
+        survey = Survey(images, self._settings.frame, self._chirps)
+        fitted, knowledge = self._fit(
+            images, unreliable, survey, first and first.knowledge, threads
         )
+        if first and fitted.unexplained > 1.5 * first.fitted.unexplained + 0.05:
+            fitted, _ = self._fit(images, unreliable, survey, None, threads)
+        if not first and fitted.converged and survey.signal > survey.noise / 10:
+            self._first = _First(checksum, fitted, knowledge)
+        return fitted
 
-    def solve(
+    def _fit(
         self,
         images: Array,
         unreliable: Array | None,
-        guesses: list[tuple[Array, Array]],
+        survey: Survey,
+        earlier: Knowledge | None,
         threads: int,
-    ) -> tuple[Array, Array, _core.FitReport]:
-        """Refine the best of some (phase, intensity) guesses; return that pair and a report."""
-        starts = [self._unknowns(*guess) for guess in guesses]
-        unknowns = min(starts, key=lambda start: self._misfit(start, images, threads))
-        weights = None if unreliable is None else native(~unreliable, self._dtype)
-        (report,) = self._fit.solve(images, weights, unknowns, True, 0.0, False, threads)
-        rows, columns = self._frame.shape
-        phase, *log_amplitude = unknowns[:, :rows, :columns]
-        intensity = np.exp(2 * log_amplitude[0]) if log_amplitude else np.ones_like(phase)
-        return (
-            native(phase, self._dtype),
-            intensity * float(images.mean() / intensity.mean()),
-            report,
+    ) -> tuple[Fitted, Knowledge]:
+        settings, levels = self._settings, survey.levels
+        levels = levels if settings.match_flux else np.full_like(levels, levels.mean())
+        known = earlier or self._assumed(survey)
+        noise = max(survey.noise, _CLEANEST * survey.signal, 1e-13)
+        x, count, coarser = np.empty(0), 0, None
+        for scale in self._scales(known):
+            scale.load(images, unreliable, levels, noise)
+            x = coarser.refined(x, scale.binning) if coarser else scale.zeros()
+            if earlier:
+                known = replace(known, beliefs=earlier.beliefs, softness=earlier.softness)
+            elif coarser:
+                known = replace(known, beliefs=known.beliefs.below(_TRUSTED / coarser.binning))
+            state, steps, last, converged = self._settle(
+                scale, x, known, survey, bool(earlier), threads
+            )
+            x, known, count = state.x, state.knowledge, count + steps
+            if last:
+                break
+            coarser = scale
+        return replace(
+            _collected(scale, state, survey, levels), iterations=count, converged=converged
+        ), known
+
+    def _settle(
+        self,
+        scale: Scale,
+        x: Array,
+        known: Knowledge,
+        survey: Survey,
+        practised: bool,
+        threads: int,
+    ) -> tuple[Round, int, bool, bool]:
+        """Return the last round, the steps, whether no finer scale is needed, and convergence."""
+        costly, limit = scale.size > _CHEAP, self._settings.iterations
+        steps, spent, quiet = _STEPS // 2 if practised or costly else _STEPS, 0, 0
+        while spent < limit:
+            state = descend(scale, x, known, min(steps, limit - spent), threads)
+            x, known, spent = state.x, state.knowledge, spent + max(state.iterations, 1)
+            # At high frequencies the contrast is about twice the phase.
+            whole = survey.detail_beyond(scale.binning) <= (2 * _LOST * state.size) ** 2
+            last = scale.binning == 1 or (whole and min(scale.shape) >= 2 * _COARSEST)
+            # What only the priors decide creeps on for ever, so patience wears off.
+            share = max(_OF_ERROR * state.error / (state.size + 1e-30), _LEAST_CHANGE)
+            share = min(share * (1 + (spent / 150) ** 2), max(_MOST_CHANGE, share / 2))
+            share = (self._settings.tolerance or share) * (1 if last else 3)
+            quiet = quiet + 1 if state.change <= share * state.size else 0
+            if quiet > (last and not costly and not practised):
+                break
+        return state, spent, last, quiet > 0
+
+    def _assumed(self, survey: Survey) -> Knowledge:
+        settings, chirps = self._settings, self._chirps
+        freedom, optics = Freedom.of(chirps, settings), settings.optics
+        optics = replace(optics, steepness=freedom.steepness)
+        if freedom.frees("condenser"):
+            optics = replace(optics, condenser=survey.condenser(optics))
+        # Much noise at first lets the long periods settle before the fringes can mislead.
+        area = 2 * settings.frame.size
+        beliefs = Beliefs.first(area**0.5, (0.3 * survey.signal + survey.noise + 1e-13) / area)
+        return Knowledge(
+            optics,
+            freedom.following(optics),
+            beliefs,
+            np.ones(len(chirps)),
+            settings.tie is not None,
+            settings.tie or 0.0,
         )
 
-    def _unknowns(self, phase: Array, intensity: Array) -> Array:
-        log_amplitude = np.log(np.maximum(intensity / intensity.mean(), _DIMMEST_START)) / 2
-        blocks = np.stack([phase, log_amplitude][: self._blocks])
-        for axis, length in enumerate(self._grid.shape, 1):
-            blocks = _bridge(blocks, axis, length)
-        return native(blocks, self._dtype)
+    def _scales(self, known: Knowledge) -> Iterator[Scale]:
+        settings, frame, planes = self._settings, self._settings.frame, len(self._chirps)
+        binning = 1 << max(min(frame.shape) // _COARSEST, 1).bit_length() - 1
+        if settings.boundary == "periodic":
+            binning, padded = math.gcd(binning, *frame.shape), frame.shape
+        else:
+            blur = known.optics.spread * np.abs(self._chirps).max()
+            margin = 4 * Defocus(self._chirps).reach + blur
+            padded = tuple(
+                binning * fast_length(2 * math.ceil((n + min(margin / d + 24, n)) / binning)) // 2
+                for n, d in zip(frame.shape, frame.spacing, strict=True)
+            )
+        while binning:
+            size = math.prod(padded) // binning**2
+            require_memory((_BYTES + 16 * planes) * size, "method='nonlinear' on this stack")
+            yield Scale(frame, padded, binning, planes, known.optics.sectors)
+            binning //= 2
 
-    def _misfit(self, unknowns: Array, images: Array, threads: int) -> float:
-        model = np.empty_like(images)
-        self._model.evaluate(unknowns, model, threads)
-        pairs = zip(model, images, strict=True)
-        return float(sum(np.abs(a / a.mean() - b / b.mean()).mean() for a, b in pairs))
 
-
-def _bridge(values: Array, axis: int, length: int) -> Array:
-    """Lengthen an axis by fading from the mirror image of its end to that of its start."""
-    lines = np.moveaxis(values, axis, -1)
-    gap = length - lines.shape[-1]
-    if gap == 0:
-        return values
-    mirrors = np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(gap, gap)], mode="symmetric")
-    fade = np.sin(np.pi / 2 * np.clip(2 * (np.arange(gap) + 0.5) / gap - 0.5, 0, 1)) ** 2
-    bridge = (1 - fade) * mirrors[..., -gap:] + fade * mirrors[..., :gap]
-    return np.moveaxis(np.concatenate([lines, bridge], -1), -1, axis)
+def _collected(scale: Scale, state: Round, survey: Survey, levels: Array) -> Fitted:
+    freedom, (rows, columns) = state.knowledge.freedom, scale.frame.shape
+    terms, origin = freedom.terms, freedom.origin
+    phase, absorption, log_gain = (
+        scale.image(coefficients, 1)[:rows, :columns].astype(float)
+        for coefficients in (*scale.moved(state.x[:2], origin), state.x[2])
+    )
+    terms[[DOWN, ACROSS]] -= origin[:, None]
+    terms[FLUX] += np.log(levels) + log_gain.mean()
+    squares = np.einsum("jyx,jyx->yx", state.residuals, state.residuals) / scale.planes
+    noise, signal = survey.noise / scale.binning**2, survey.signal + 1e-12
+    spread = np.ix_(
+        *(
+            np.minimum(np.arange(n) // scale.binning, m - 1)
+            for n, m in zip((rows, columns), scale.shape, strict=True)
+        )
+    )
+    return Fitted(
+        phase=phase,
+        intensity=np.exp(2 * (absorption + state.knowledge.tie * phase) + terms[FLUX].mean()),
+        # With few planes the fit absorbs much of what the model lacks, and no residual shows it.
+        error=state.error * scale.planes / max(scale.planes - 1, scale.planes / 1.5),
+        residual=math.sqrt((squares.mean() + survey.noise - noise) / (signal + survey.noise)),
+        unexplained=math.sqrt(max(squares.mean() - 1.1 * noise, 0) / (signal + noise)),
+        condenser=state.knowledge.optics.condenser,
+        terms=terms,
+        gain=np.exp(log_gain - log_gain.mean()) if scale.planes > 2 else None,
+        misfit=np.sqrt(squares)[spread],
+    )

@@ -59,12 +59,6 @@ class Defocus:
         return np.asarray(self._polynomial[1] / 2)
 
     @property
-    def fit_noise_ratio(self) -> float:
-        """How much less noise long periods get from a fit to all planes than from the slope."""
-        spread = np.linalg.norm(self.chirps - self.chirps.mean())
-        return float(1 / (2 * spread * np.linalg.norm(self.slope_weights))) if spread else 0.0
-
-    @property
     def reach(self) -> float:
         """sqrt(wavelength z) of the farthest plane, in pixels."""
         return float(np.sqrt(4 * np.pi * np.abs(self.chirps).max()))
@@ -73,14 +67,3 @@ class Defocus:
     def is_near(self) -> bool:
         """Whether the planes are close enough to the focus for a derivative."""
         return self.reach <= (_NEAR_FOR_FEW_PLANES if len(self.chirps) <= 3 else _NEAR_FOR_MANY)
-
-    def derivative_error(self, spectrum: Array, noise: float) -> float:
-        """Estimate the share of a phase that the derivative lost, from the result's spectrum.
-
-        Each row of `spectrum` is a ring's eigenvalue, power, and power for unit noise.
-        """
-        eigenvalue, power, noise_gain = np.reshape(spectrum, (-1, 3)).T
-        power = np.maximum(power - 1.5 * noise**2 * noise_gain, 0)
-        response = 2 * np.sin(np.outer(eigenvalue, self.chirps)) @ self.slope_weights / eigenvalue
-        lost = (1 - response) / np.maximum(np.abs(response), 0.25)
-        return float(np.sqrt(power @ lost**2 / power.sum())) if power.any() else 0.0

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
-from .._checks import positive, real_dtype
+from .._checks import positive, real_dtype, whole
 from .._images.pixels import Light, find_faults, measure_light, saturation_level
 from .flats import FlatField
 
@@ -40,11 +40,15 @@ class Preparation:
         register: bool = False,
         saturation: float | None = None,
         hot_pixels: bool = True,
+        binning: int = 1,
     ) -> None:
         self._shape = tuple(shape)
         rows, columns = _crop_slices(crop, self._shape)
         self._window = np.s_[:, rows, columns]
-        self.output_shape = (rows.stop - rows.start, columns.stop - columns.start)
+        self.binning = whole(binning, "binning")
+        self.output_shape = tuple(
+            (part.stop - part.start) // self.binning for part in (rows, columns)
+        )
         self._saturation = None if saturation is None else positive(saturation, "saturation")
         self._register, self._hot_pixels = register, hot_pixels
         if dark is not None and np.ndim(dark) == 0:
@@ -85,6 +89,10 @@ class Preparation:
                     unreliable[faults] = False
         _check_light(images, lights, may_be_negative=corrected or lowest < 0)
         warnings = _saturation_warnings(unreliable, level)
+        if self.binning > 1:
+            images = np.array([binned(image, self.binning) for image in images])
+            if unreliable is not None:
+                unreliable = np.array([binned(mask, self.binning) > 0 for mask in unreliable])
         shifts = None
         if self._register:
             from .registration import register
@@ -94,6 +102,15 @@ class Preparation:
         if unreliable is not None and not unreliable.any():
             unreliable = None
         return Prepared(images, unreliable, shifts, warnings)
+
+    def fitting(self, image: NDArray[Any]) -> NDArray[Any]:
+        """Crop and bin an image of the camera's size."""
+        return binned(image[self._window[1:]], self.binning)
+
+    def air(self, planes: int) -> float | None:
+        """Return what the empty field reads in a prepared stack; None without a flat."""
+        flats = [flat.level for _, flat in self._corrections_for(planes) if flat is not None]
+        return float(np.mean(flats)) if flats else None
 
     def _frames(self, name: str, value: ArrayLike) -> NDArray[Any]:
         frames = np.asarray(value)
@@ -196,3 +213,13 @@ def _saturation_warnings(saturated: NDArray[np.bool_] | None, level: float) -> l
         f"Up to {max(shares):.1%} of a plane's pixels are saturated at {level:g}, so the phase "
         "near them is uncertain; shorten the exposure."
     ]
+
+
+def binned(image: NDArray[Any], factor: int) -> NDArray[Any]:
+    """Return the means of squares of pixels. Rows and columns that are left over are dropped."""
+    if factor == 1:
+        return image
+    rows, columns = (n // factor for n in image.shape)
+    whole = image[: rows * factor, : columns * factor]
+    down = whole.reshape(rows, factor, -1).sum(axis=1, dtype=np.result_type(image, np.float32))
+    return np.asarray(sum(down[:, i::factor] for i in range(factor)) / factor**2)

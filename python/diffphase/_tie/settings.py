@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Array
 from .._grid import Grid
 from .geometry import Defocus
+from .optics import Optics
 
 DERIVATIVE_METHODS = ("uniform", "teague", "exact")
 
@@ -17,6 +18,9 @@ class Settings:
     """A TieSolver's checked options. Lengths are in pixel widths."""
 
     frame: Grid
+    optics: Optics
+    electrons: bool  # whose lenses magnify and turn the image as they defocus
+    calibrate: bool
     method: str
     boundary: str
     rim_values: Array | None
@@ -26,13 +30,13 @@ class Settings:
     match_flux: bool
     watch_flux: bool  # warn if unmatched totals weigh on the phase
     dtype: np.dtype[Any]
-    iterations: int | None
+    iterations: int
     tolerance: float | None
 
     def check(self, defocus: Defocus) -> None:
         """Refuse options that contradict each other or the planes."""
         single = len(defocus.chirps) == 1
-        paganin = self.method == "paganin" or (self.method == "auto" and bool(self.tie))
+        paganin = self.method == "paganin"
         dirichlet = self.boundary == "dirichlet"
         given_rim = self.rim_values is not None
         conflicts = {
@@ -45,11 +49,11 @@ class Settings:
             "Paganin's filter needs planes behind the object; make every z positive": (
                 paganin and (defocus.chirps < 0).any()
             ),
-            "delta_beta is for the methods 'paganin' and 'ctf'; choose one, or leave it out": (
-                self.tie and not paganin and self.method != "ctf"
+            "delta_beta is for paganin, ctf and nonlinear; choose one, or leave it out": (
+                self.tie and self.method in DERIVATIVE_METHODS
             ),
             f"boundary='dirichlet' is for the methods {', '.join(DERIVATIVE_METHODS)}": (
-                dirichlet and (paganin or self.method in ("ctf", "nonlinear"))
+                dirichlet and (self.tie or self.method in ("paganin", "ctf", "nonlinear"))
             ),
             "boundary_values needs boundary='dirichlet'": given_rim and not dirichlet,
             "boundary_values already fix the long periods; leave out regularization": (

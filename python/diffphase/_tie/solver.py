@@ -17,8 +17,11 @@ from .._planned import Planned
 from .._result import Result, announce
 from .._series.lazy import is_lazy, map_lazily
 from .._units import bare
+from .apertures import stated_optics
 from .batch import merged, solve_each
 from .beam import vacuum_wavelength
+from .cone import Cone
+from .finishing import judged, levelled, zeroed_in_air
 from .focus import find_focus
 from .geometry import Defocus, checked_z
 from .magnitudes import beam_doubts, scale_doubts
@@ -28,6 +31,7 @@ from .stack import StackSolver
 
 METHODS = ("auto", *DERIVATIVE_METHODS, "ctf", "nonlinear", "paganin")
 _SMALLEST_SIDE = 4
+_ITERATIONS = 500
 
 
 class TieSolver(Planned):
@@ -41,6 +45,14 @@ class TieSolver(Planned):
         pixel_size: in the object's plane; one value or (dy, dx).
         wavelength: in vacuum. Or give `energy` (photons, eV) or `voltage` (electrons, V).
         medium_index: the refractive index of the space in which z is measured.
+        objective_na, condenser_na: the numerical apertures; (inner, outer) for a ring of light.
+            A condenser that is not stated is estimated from four planes or more.
+        source: a picture of the condenser's aperture, which reaches `condenser_na` at its edge.
+        source_distance: from a cone beam's source to the object. `z` and `pixel_size` are then
+            the detector's distance from the object and its own pixel.
+        calibrate: False holds the planes where they were stated, so that `nonlinear` takes a
+            sideways move with z for a wedge in the object.
+        level: True, or a mask of the empty ground, to make that flat and zero.
         method: "uniform", "teague" or "exact" for planes near the focus; "ctf" or "nonlinear"
             for any; "paganin" for one material. "auto" picks, and the result says which.
         boundary: "neumann", "periodic" or "dirichlet".
@@ -51,7 +63,7 @@ class TieSolver(Planned):
             "auto" sets it by the noise, and None keeps all.
         delta_beta: delta / beta of the object's one material, for X-rays.
         pure_phase: True if the object does not absorb. With either, one image is enough.
-        dark, flat, crop, register, saturation, hot_pixels: see docs/preparation.md.
+        dark, flat, crop, register, saturation, hot_pixels, binning: see docs/preparation.md.
         focus: the z of the wanted phase, or "auto" for where the object has least contrast.
         match_flux: scale the planes to equal totals. By default yes, except with "dirichlet",
             where light may really cross the edge.
@@ -87,6 +99,13 @@ class TieSolver(Planned):
         tolerance: float | None = None,
         dtype: DTypeLike = "float64",
         threads: int | None = None,
+        objective_na: float | None = None,
+        condenser_na: float | Sequence[float] | None = None,
+        source: ArrayLike | None = None,
+        source_distance: float | None = None,
+        calibrate: bool = True,
+        level: bool | ArrayLike = False,
+        binning: int = 1,
     ) -> None:
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
         self.shape = Grid(shape).shape
@@ -104,6 +123,7 @@ class TieSolver(Planned):
             register=register,
             saturation=saturation,
             hot_pixels=hot_pixels,
+            binning=binning,
         )
         self.output_shape: tuple[int, ...] = self._prepare.output_shape
         if min(self.output_shape) < _SMALLEST_SIDE:
@@ -111,8 +131,13 @@ class TieSolver(Planned):
                 f"images of shape {self.output_shape} are too small; they are (planes, ny, nx), "
                 f"with at least {_SMALLEST_SIDE} pixels a side"
             )
-        height, self._pixel = per_axis(pixel_size, 2, "pixel_size")
-        medium_wavelength = self.wavelength / positive(medium_index, "medium_index")
+        self._cone = None if source_distance is None else Cone(self.z, source_distance)
+        self._z = self._cone.z if self._cone else self.z
+        widening = self._prepare.binning / (self._cone.magnification if self._cone else 1)
+        height, self._pixel = (widening * d for d in per_axis(pixel_size, 2, "pixel_size"))
+        self.pixel_size = height, self._pixel
+        self._index = positive(medium_index, "medium_index")
+        medium_wavelength = self.wavelength / self._index
         self._chirp_per_metre = medium_wavelength / (4 * np.pi * self._pixel**2)
         self._focus = None if _is_auto(focus, "focus") else finite(focus, "focus")
         self._threads = thread_count(threads)
@@ -129,6 +154,11 @@ class TieSolver(Planned):
             cutoff = (2 * np.pi / period) ** 2 if period else 0.0
         settings = Settings(
             frame=Grid(self.output_shape, (height / self._pixel, 1.0)),
+            optics=stated_optics(
+                medium_wavelength / self._pixel, self._index, objective_na, condenser_na, source
+            ),
+            electrons=voltage is not None,
+            calibrate=calibrate,
             method=method,
             boundary=one_of(boundary, BASES, "boundary"),
             rim_values=None
@@ -140,12 +170,17 @@ class TieSolver(Planned):
             watch_flux=boundary == "dirichlet" and match_flux is None and boundary_values is None,
             match_flux=boundary != "dirichlet" if match_flux is None else match_flux,
             dtype=self.dtype,
-            iterations=None if iterations is None else whole(iterations, "iterations"),
+            iterations=_ITERATIONS if iterations is None else whole(iterations, "iterations"),
             tolerance=None if tolerance is None else positive(tolerance, "tolerance"),
         )
-        settings.check(self._defocus(self.z.mean() if self._focus is None else self._focus))
-        self._solver = StackSolver(settings)
-        farthest = np.abs(self.z - (self.z.mean() if self._focus is None else self._focus)).max()
+        middle = self._z.mean() if self._focus is None else self._focus
+        settings.check(self._defocus(middle))
+        self._settings, self._solver = settings, StackSolver(settings)
+        self._level = level is not None and (np.ndim(level) > 0 or bool(level))
+        self._ground = self._image(level, "level", np.dtype(bool)) if np.ndim(level) else None
+        if self._ground is not None and not self._ground.any():
+            raise ValueError("level marks no ground; it is True where the frame is empty")
+        farthest = np.abs(self._z - middle).max()
         self._unit_doubts = beam_doubts(energy, voltage) or scale_doubts(
             farthest, self._pixel, self.wavelength, max(self.shape)
         )
@@ -175,7 +210,7 @@ class TieSolver(Planned):
             result
             for _, result in solve_each(self._solve_stack, stacks, self._threads, self._may_be_slow)
         ]
-        result = merged(results, stacks.shape[:-3])
+        result = merged(results, stacks.shape[:-3], len(self.z))
         return replace(result, warnings=announce(result.warnings))
 
     @property
@@ -184,7 +219,7 @@ class TieSolver(Planned):
         return self.method == "nonlinear" or (self.method == "auto" and far)
 
     def _defocus(self, focus: float) -> Defocus:
-        return Defocus(self._chirp_per_metre * (self.z - focus))
+        return Defocus(self._chirp_per_metre * (self._z - focus))
 
     def _stacks(self, images: Array) -> Array:
         if len(self.z) == 1 and images.shape == self.shape:
@@ -200,22 +235,35 @@ class TieSolver(Planned):
     def _solve_stack(self, stack: Array, threads: int) -> Result:
         prepared = self._prepare(stack, self.z, self.dtype)
         images = native(prepared.images, self.dtype)
-        focus = find_focus(images, self.z) if self._focus is None else self._focus
+        if self._cone:
+            images = self._cone.rescaled(images, self._settings.frame.spacing[0])
+        focus = find_focus(images, self._z) if self._focus is None else self._focus
         result = self._solver.solve(images, prepared.unreliable, self._defocus(focus), threads)
-        return replace(
+        shifts = [found for found in (prepared.shifts, result.shifts) if found is not None]
+        z = None if result.z is None else result.z / self._chirp_per_metre + focus
+        result = replace(
             result,
             warnings=(*self._unit_doubts, *prepared.warnings, *result.warnings),
             wavelength=self.wavelength,
+            pixel_size=self.pixel_size,
             regularization=result.regularization and result.regularization * self._pixel,
             focus=focus,
-            shifts=prepared.shifts,
+            shifts=np.sum(shifts, axis=0) if shifts else None,
+            z=self._cone.distances(z) if self._cone and z is not None else z,
+            condenser_na=None if result.condenser_na is None else result.condenser_na * self._index,
         )
+        if self._settings.tie and (air := self._prepare.air(len(self.z))):
+            result = zeroed_in_air(result, self._settings.tie, air)
+        if self._level:
+            result = levelled(result, self._ground)
+        return judged(result, noise_accepted=self._settings.cutoff is not None and result.z is None)
 
     def _image(self, values: ArrayLike, name: str, dtype: np.dtype[Any]) -> Array:
         """Return a number, or an image from before or after the crop, as a cropped image."""
         image = finite_array(values, name)
         if image.shape == self.shape:
-            image = image[np.newaxis][self._prepare._window][0]
+            image = self._prepare.fitting(image if dtype.kind == "f" else 1.0 * (image != 0))
+            image = image if dtype.kind == "f" else image == 1
         if image.shape not in ((), self.output_shape):
             raise ValueError(f"{name} has shape {image.shape}, but the images have {self.shape}")
         return np.array(

@@ -2,234 +2,200 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from .. import _core
 from .._arrays import Array
-from .._checks import require_memory
-from .._fit.modes import default_tolerance
-from .._multiplier import BASES
 from .._result import Result
+from .audit import Signs, read_signs, rim_error
+from .direct import TOLERABLE_BLUR, DirectSolver, Solution, has_stop
+from .fitted import Fitted
 from .full_model import FullModel
 from .geometry import Defocus
-from .settings import DERIVATIVE_METHODS, Settings
+from .scale import ACROSS, DEFOCUS, DOWN, FLUX, TURN, ZOOM
+from .settings import Settings
+from .weak_object import fit_weak_object
 
-_DEFAULT_ITERATIONS = 500
-_FIT_TOLERANCE = 1e-4
-_LARGE_STOP = 0.02  # of the frame
 _WEAK_CONTRAST = 0.25  # rms
-_TOLERABLE_BLUR = 0.03  # of the phase, lost by a derivative
 _UNEXPLAINED = 0.3  # of the contrast
-
-
-@dataclass
-class _Solution:
-    """A direct method's output, and what `StackSolver._finish` adds."""
-
-    phase: Array
-    intensity: Array
-    lit: Array
-    report: _core.TransportReport
-    cutoff: float = 0.0
+_GOOD_ENOUGH = 0.05  # of the phase: an estimated error at which `auto` looks no further
+_BENT = 0.2  # see Signs
+_SMALLEST_FIT = 32  # pixels a side
+_QUICK_FIT = 1 << 18  # pixels
 
 
 class StackSolver:
-    """Holds the core's plans. The Result's `regularization` is in pixel widths."""
+    """A Result's `regularization` is in pixel widths, `z` in chirps, `condenser_na` a sine."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        frame, dtype = settings.frame, settings.dtype
-        require_memory(
-            (60 + 16 * dtype.itemsize) * frame.size, f"a solver for {frame.shape} pixels"
-        )
-        self._iterations = settings.iterations or _DEFAULT_ITERATIONS
-        tolerance = settings.tolerance or default_tolerance(dtype)
-        periodic = settings.boundary == "periodic"
-        lattice = _core.Lattice(
-            frame.shape[0], frame.shape[1], periodic, frame.spacing[0] ** -2, 1.0
-        )
-        kind = _core.TransportSolver64 if dtype == np.float64 else _core.TransportSolver32
-        self._core = kind(
-            lattice,
-            BASES[settings.boundary],
-            self._iterations,
-            tolerance,
-            settings.tolerance is None,
-        )
-        self._last_model: tuple[bytes, FullModel] | None = None
+        self._settings, self._direct = settings, DirectSolver(settings)
+        self._model: tuple[Array, FullModel] | None = None
 
     def solve(
         self, images: Array, unreliable: Array | None, defocus: Defocus, threads: int
     ) -> Result:
         """Return the stack's phase; its doubts are listed but not yet announced."""
-        stop = self._stop(images, defocus, threads)
-        method = self._choose(defocus, stop)
-        outcome: _core.TransportReport | _core.FitReport
-        doubts: list[str] = []
-        if method in DERIVATIVE_METHODS:
-            solution, too_far = self._differentiate(method, images, defocus, stop, threads)
-            outcome = solution.report
-            if too_far:
-                doubts.append(
-                    f"the defocus is too large for a derivative, so method={method!r} blurs or "
-                    "distorts the phase; use closer planes"
-                    + ("" if _has_stop(solution.lit) else ", or method='nonlinear'")
-                )
-            if self._settings.watch_flux:
-                doubts += _flux_doubts(images, defocus)
+        method, stop = self._settings.method, self._direct.stop(images, defocus, threads)
+        if method not in ("ctf", "nonlinear"):
+            result = self._solve_directly(images, defocus, stop, threads)
+            if result is not None:
+                return result
+            method = "nonlinear"
+        lit = self._direct.lit(images, defocus, stop, threads)
+        if method == "ctf":
+            within = None if lit.all() else lit
+            fitted = fit_weak_object(images, defocus.chirps, within, self._settings, threads)
         else:
-            solution = self._run(
-                "ctf" if method == "nonlinear" else method, images, defocus, stop, threads
-            )
-            outcome = solution.report
-            if method == "nonlinear":
-                other = self._run("exact", *_two_or_more(images, defocus), stop, threads)
-                guesses = [(guess.phase, guess.intensity) for guess in (solution, other)]
-                solution.phase, solution.intensity, outcome = self._model(defocus).solve(
-                    images, unreliable, guesses, threads
-                )
-            noise = 0.0 if method == "paganin" else solution.report.noise * defocus.fit_noise_ratio
-            self._finish(solution, noise, threads)
-            doubts += _range_doubts(method, images, solution.lit)
+            fitted = self._full_model(defocus).solve(images, unreliable, threads)
+        return self._from_fit(method, fitted, images, lit, threads)
 
-        stuck = isinstance(outcome, _core.FitReport) and outcome.unexplained > _UNEXPLAINED
-        if stuck:
-            doubts.append(
-                "the fit did not converge on the images: propagation does not explain them; check "
-                "z, the pixel size and the wavelength, and try a flat field or registration"
-            )
-        elif not outcome.converged:
-            doubts.append(
-                f"the solver did not converge in {outcome.iterations} iterations; "
-                "raise `iterations`"
-            )
+    def _solve_directly(
+        self, images: Array, defocus: Defocus, stop: Array | None, threads: int
+    ) -> Result | None:
+        """Return None if `auto` finds that the full fit will do better."""
+        settings, method = self._settings, self._settings.method
+        # A stop's edge diffracts as the model says only in laser light.
+        may_fit = method == "auto" and settings.boundary != "dirichlet"
+        may_fit = may_fit and (stop is None or not has_stop(stop))
+        if method == "paganin" or (method == "auto" and settings.tie):
+            if may_fit and (defocus.chirps < 0).any():
+                return None
+            solution = self._direct.paganin(images, defocus, stop, threads)
+            if may_fit and solution.blur > _GOOD_ENOUGH:
+                return None
+            return self._from_solution("paganin", solution, 0.0, _paganin_doubts(solution))
+        if may_fit and stop is not None and not defocus.is_near:
+            return None
+
+        method = "exact" if method == "auto" else method
+        solution = self._direct.differentiate(method, images, defocus, stop, threads)
+        signs, rim = Signs(0.0, drifted=False, visible=True), 0.0
+        open_frame = not has_stop(solution.lit) and settings.boundary != "dirichlet"
+        if open_frame and len(images) > 1:
+            signs = read_signs(images, defocus)
+        if open_frame and settings.boundary == "neumann":
+            rim = rim_error(images, solution.phase)
+        if may_fit and open_frame and self._is_strained(solution, signs, rim):
+            return None
+        doubts = [*_derivative_doubts(method, solution, signs)]
+        if settings.watch_flux:
+            doubts += _flux_doubts(images, defocus)
+        result = self._from_solution(method, solution, rim, doubts)
+        return result if signs.visible and not solution.patchy else replace(result, error=None)
+
+    def _is_strained(self, solution: Solution, signs: Signs, rim: float) -> bool:
+        frame = self._settings.frame
+        if min(frame.shape) < _SMALLEST_FIT or not signs.visible:
+            return False
+        if solution.too_far or solution.blur > _GOOD_ENOUGH or signs.drifted or signs.bend > _BENT:
+            return True
+        if solution.patchy:
+            return False
+        # The fit's flat ground also settles the long periods, unless the user has ruled on those.
+        uncertain = math.hypot(solution.noise_error, rim) > _GOOD_ENOUGH * solution.phase.std()
+        return bool(uncertain) and self._settings.cutoff is None and frame.size <= _QUICK_FIT
+
+    def _from_solution(
+        self, method: str, solution: Solution, rim: float, doubts: list[str]
+    ) -> Result:
+        report, lit = solution.report, solution.lit
+        size = float(solution.phase[::3, ::3].std())
         return Result(
             phase=solution.phase,
-            converged=outcome.converged and not stuck,
-            iterations=outcome.iterations,
-            residual=outcome.residual,
+            converged=report.converged,
+            iterations=report.iterations,
+            residual=report.residual,
+            method=method,
+            warnings=(*doubts, *_iteration_doubts(report.converged, report.iterations)),
+            mask=None if lit.all() else lit.view(bool),
+            intensity=solution.intensity,
+            regularization=_period(solution.cutoff),
+            error=math.hypot(solution.noise_error, solution.blur * size, rim),
+        )
+
+    def _from_fit(
+        self, method: str, fitted: Fitted, images: Array, lit: Array, threads: int
+    ) -> Result:
+        settings = self._settings
+        phase = np.array(fitted.phase, settings.dtype, order="C")
+        cutoff, _ = self._direct.finish(phase, lit, 0.0, threads)
+        doubts = [*_range_doubts(method, images, lit)]
+        stuck = method == "nonlinear" and fitted.unexplained > _UNEXPLAINED
+        if stuck:
+            doubts.append(
+                "the fit did not converge on the images: propagation does not explain them; "
+                "check z, the pixel size, the wavelength and the apertures, and try a flat field"
+            )
+        else:
+            doubts += _iteration_doubts(fitted.converged, fitted.iterations)
+        mirrored = method == "ctf" and settings.boundary == "neumann" and not has_stop(lit)
+        result = Result(
+            phase=phase,
+            converged=fitted.converged and not stuck,
+            iterations=fitted.iterations,
+            residual=fitted.residual,
             method=method,
             warnings=tuple(doubts),
-            mask=None if solution.lit.all() else solution.lit.view(bool),
-            intensity=solution.intensity,
-            regularization=2 * np.pi / solution.cutoff**0.5 if solution.cutoff else None,
+            mask=None if lit.all() else lit.view(bool),
+            intensity=fitted.intensity.astype(settings.dtype),
+            regularization=_period(cutoff),
+            error=math.hypot(fitted.error, rim_error(images, phase) if mirrored else 0),
+            condenser_na=fitted.condenser,
+            gain=None if fitted.gain is None else fitted.gain.astype(settings.dtype),
+            misfit=None if fitted.misfit is None else fitted.misfit.astype(settings.dtype),
         )
+        if (terms := fitted.terms) is None:
+            return result
+        shifts = terms[[DOWN, ACROSS]].T
+        result = replace(result, z=terms[DEFOCUS].copy(), shifts=shifts, flux=np.exp(terms[FLUX]))
+        if terms[[ZOOM, TURN]].any():
+            result = replace(result, magnification=np.exp(terms[ZOOM]), rotation=terms[TURN].copy())
+        return result
 
-    def _stop(self, images: Array, defocus: Defocus, threads: int) -> Array | None:
-        """Return the lit pixels, or None for the core to find them in the in-focus image."""
-        settings = self._settings
-        if settings.stop is not None or (defocus.is_near and not settings.tie):
-            return settings.stop
-        # Dark fringes and thick objects are no stop: that is large, and dark in every plane.
-        lit = np.ones(settings.frame.shape, np.uint8)
-        if len(images) > 1 and not settings.tie:
-            self._core.find_stop(images.max(axis=0), lit, threads)
-        return None if _has_stop(lit) else np.ones_like(lit)
-
-    def _choose(self, defocus: Defocus, stop: Array | None) -> str:
-        settings = self._settings
-        if settings.method != "auto":
-            return settings.method
-        if settings.tie:
-            return "paganin"
-        # A stop's edge diffracts as the coherent model says only in laser light.
-        if defocus.is_near or settings.boundary == "dirichlet" or stop is None or _has_stop(stop):
-            return "exact"
-        return "nonlinear"
-
-    def _differentiate(
-        self, method: str, images: Array, defocus: Defocus, stop: Array | None, threads: int
-    ) -> tuple[_Solution, bool]:
-        """Return the solution, and whether the defocus was too large for it."""
-        images, defocus = _two_or_more(images, defocus)
-        solution = self._run(method, images, defocus, stop, threads)
-        report = solution.report
-        spectrum = self._finish(solution, report.noise, threads)
-
-        # A straight line through the planes has less noise than a curve, and may be exact enough.
-        straight = replace(defocus, degree=1)
-        quieter = np.linalg.norm(straight.slope_weights) < 0.8 * np.linalg.norm(
-            defocus.slope_weights
-        )
-        noisy = report.noise > 0.5 * report.contrast
-        if (
-            quieter
-            and noisy
-            and straight.derivative_error(spectrum, report.noise) < _TOLERABLE_BLUR
-        ):
-            return self._differentiate(method, images, straight, stop, threads)
-
-        curvature = np.sqrt(max(report.contrast**2 - report.noise**2, 0))
-        strong = 2 * np.abs(defocus.chirps).max() * curvature > _WEAK_CONTRAST
-        # A stop's edge, or noise in dim light, fills the spectrum; then only distances can tell.
-        light = solution.intensity[::4, ::4]
-        if _has_stop(solution.lit) or np.mean(light < 0.2 * light.mean()) > _LARGE_STOP:
-            return solution, strong or not defocus.is_near
-        return solution, strong or defocus.derivative_error(
-            spectrum, report.noise
-        ) > _TOLERABLE_BLUR
-
-    def _run(
-        self, method: str, images: Array, defocus: Defocus, stop: Array | None, threads: int
-    ) -> _Solution:
-        settings = self._settings
-        weights = (defocus.focus_weights, defocus.slope_weights, defocus.chirps)
-        focus, slope, chirps = (values.tolist() for values in weights)
-        planes = _core.Planes(focus, slope, chirps, settings.match_flux, settings.tie)
-        phase, intensity = (np.empty(settings.frame.shape, settings.dtype) for _ in range(2))
-        lit = np.empty(settings.frame.shape, np.uint8)
-        report = self._core.solve(
-            getattr(_core.Transport, method),
-            planes,
-            images,
-            stop,
-            settings.rim_values,
-            phase,
-            intensity,
-            lit,
-            threads,
-        )
-        return _Solution(phase, intensity, lit, report)
-
-    def _finish(self, solution: _Solution, noise: float, threads: int) -> Array:
-        """Regularise the phase and remove its piston. Returns its spectrum from before."""
-        cutoff = self._settings.cutoff
-        if cutoff is None and self._settings.boundary == "dirichlet":
-            cutoff = 0.0
-        solution.cutoff, spectrum = self._core.finish(
-            solution.phase, solution.lit, cutoff, noise, threads
-        )
-        return np.array(spectrum)
-
-    def _model(self, defocus: Defocus) -> FullModel:
-        settings, key, last = self._settings, defocus.chirps.tobytes(), self._last_model
-        if last is None or last[0] != key:
-            model = FullModel(
-                settings.frame,
-                defocus,
-                periodic=settings.boundary == "periodic",
-                pure_phase=settings.tie == 0,
-                dtype=settings.dtype,
-                iterations=self._iterations,
-                tolerance=settings.tolerance or _FIT_TOLERANCE,
-            )
-            last = self._last_model = key, model
+    def _full_model(self, defocus: Defocus) -> FullModel:
+        last = self._model
+        if last is None or not np.array_equal(last[0], defocus.chirps):
+            last = self._model = defocus.chirps, FullModel(self._settings, defocus.chirps)
         return last[1]
 
 
-def _two_or_more(images: Array, defocus: Defocus) -> tuple[Array, Defocus]:
-    """In focus a pure-phase object is invisible, which gives a lone image its second plane."""
-    if len(images) > 1:
-        return images, defocus
-    empty = np.full_like(images[0], images[0].mean())
-    return np.stack([images[0], empty]), Defocus(np.append(defocus.chirps, 0.0))
+def _period(cutoff: float) -> float | None:
+    return 2 * np.pi / math.sqrt(cutoff) if cutoff else None
 
 
-def _has_stop(lit: Array) -> bool:
-    return bool(np.count_nonzero(lit) < (1 - _LARGE_STOP) * lit.size)
+def _iteration_doubts(converged: bool, iterations: int) -> Iterator[str]:
+    if not converged:
+        yield f"the solver did not converge in {iterations} iterations; raise `iterations`"
+
+
+def _paganin_doubts(solution: Solution) -> list[str]:
+    if solution.blur <= 2 * _GOOD_ENOUGH:
+        return []
+    return [
+        "the detector is too far for Paganin's filter, which blurs the phase; use method='nonlinear'"
+    ]
+
+
+def _derivative_doubts(method: str, solution: Solution, signs: Signs) -> Iterator[str]:
+    stop = has_stop(solution.lit)
+    if solution.too_far:
+        yield (
+            f"the defocus is too large for a derivative, so method={method!r} blurs or distorts "
+            "the phase; use closer planes" + ("" if stop else ", or method='nonlinear'")
+        )
+    elif solution.blur > 2 * TOLERABLE_BLUR:
+        yield (
+            f"with these apertures method={method!r} loses detail, about {solution.blur:.0%} of "
+            f"the phase; {'crop inside the stop and ' if stop else ''}use method='nonlinear'"
+        )
+    if signs.drifted:
+        yield (
+            f"the planes seem to have drifted, which method={method!r} takes for a phase; "
+            "use register=True or method='nonlinear'"
+        )
 
 
 def _flux_doubts(images: Array, defocus: Defocus) -> Iterator[str]:
@@ -244,10 +210,13 @@ def _flux_doubts(images: Array, defocus: Defocus) -> Iterator[str]:
 
 
 def _range_doubts(method: str, images: Array, lit: Array) -> Iterator[str]:
-    if method != "paganin" and _has_stop(lit):
+    if has_stop(lit):
         yield (
             f"method={method!r} is unreliable near a field stop; "
             "crop it away, or use close planes and method='exact'"
         )
-    elif method == "ctf" and max(plane.std() / plane.mean() for plane in images) > _WEAK_CONTRAST:
+    elif (
+        method == "ctf"
+        and max(p[::3, ::3].std() / p[::3, ::3].mean() for p in images) > _WEAK_CONTRAST
+    ):
         yield "method='ctf' is outside its range: the contrast is not weak; use method='nonlinear'"

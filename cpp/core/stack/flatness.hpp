@@ -5,38 +5,23 @@
 // while costing an object's slopes almost nothing.
 #pragma once
 
-#include "core/lattice/image_statistics.hpp"
+#include <cmath>
+
+#include "core/base/loops.hpp"
+#include "core/lattice/lattice.hpp"
 
 namespace diffphase {
 
 template <class T>
 class Flatness {
  public:
-  // `frame` is the measured part of the lattice; `limit` bounds curvature().
-  Flatness(const Lattice& lattice, const Window& frame, double limit)
-      : lattice_(lattice), frame_(frame), limit_(limit), stiffness_(lattice.size()) {}
+  explicit Flatness(const Lattice& lattice) : lattice_(lattice), stiffness_(lattice.size()) {}
 
-  // Scales the penalty to a phase's own slopes and to the variance of one residual.
-  void calibrate(const T* phase, double variance) {
-    const size_t n = lattice_.columns;
-    double total = 0;
-    double count = 0;
-    sample_.draw(frame_.size(), [&](size_t i) {
-      const size_t row = frame_.rows.first + i / frame_.columns.count;
-      const size_t column = frame_.columns.first + i % frame_.columns.count;
-      const T here = phase[row * n + column];
-      const double slope = std::hypot(phase[lattice_.below(row) * n + column] - here,
-                                      phase[row * n + lattice_.right(column)] - here);
-      total += slope;
-      ++count;
-      return slope;
-    });
-    softness_ = std::max(sample_.quantile(0.3), kSoftness * total / count);
-    weight_ = total > 0 ? std::min(kShare * variance * count / total, limit_ * softness_) : 0;
+  // `softness` is the slope of level ground.
+  void tune(double weight, double softness) {
+    weight_ = weight;
+    softness_ = softness;
   }
-
-  // The penalty's curvature on level ground, as a multiple of minus the Laplacian.
-  [[nodiscard]] double curvature() const { return weight_ > 0 ? weight_ / softness_ : 0; }
 
   // Returns the penalty and adds its gradient.
   double add(const T* x, T* gradient, size_t threads) {
@@ -79,15 +64,10 @@ class Flatness {
   }
 
  private:
-  static constexpr double kShare = 0.3;      // of the weight that a Laplace prior would have
-  static constexpr double kSoftness = 0.02;  // of the mean slope: level ground, if noise is less
-  static constexpr double kSteep = 2;        // times the slope of level ground: part of an object
+  static constexpr double kSteep = 2;  // times the slope of level ground: part of an object
 
   Lattice lattice_;
-  Window frame_;
-  double limit_;
   Buffer<T> stiffness_;
-  PixelSample sample_;
   double weight_ = 0;
   double softness_ = 0;
 };

@@ -1,0 +1,215 @@
+#include "core/stack/stack_misfit.hpp"
+
+#include "core/base/polar.hpp"
+
+namespace diffphase {
+namespace {
+
+// The planes are channels that take turns with one mask. A fit is over before a measured plan pays.
+Layout stack_layout(const Extents& grid, const Extents& frame, size_t planes) {
+  require(grid.size() == 2 && frame.size() == 2 && frame[0] <= grid[0] && frame[1] <= grid[1],
+          "the frame leaves the grid");
+  const Window whole{{0, grid[0]}, {0, grid[1]}};
+  return {grid, whole, whole, 1, true, std::vector<Channel>(planes), Planning::estimate};
+}
+
+}  // namespace
+
+StackMisfit::StackMisfit(const Extents& grid, const Extents& frame, size_t planes,
+                         std::vector<std::uint32_t> rings)
+    : frame_(frame),
+      layout_(stack_layout(grid, frame, planes)),
+      light_(layout_, {}),
+      optics_(layout_, 1, light_.offsets()),
+      transform_(grid, Basis::fourier, Planning::estimate),
+      source_(transform_, std::move(rings)),
+      flatness_({grid[0], grid[1]}),
+      light_work_(light_.make_workspace()),
+      outward_(optics_.make_workspace()),
+      homeward_(optics_.make_workspace()),
+      spectrum_(transform_.make_spectrum()),
+      coefficients_(kStackImages * modes()),
+      images_(kStackImages * transform_.size()),
+      by_images_(images_.size()),
+      intensity_(transform_.size(), 1),
+      delay_(modes()),
+      by_row_(frame[0]) {
+  light_.set(intensity_.data(), nullptr);
+  for (auto* image : {&incident_, &returned_, &field_, &by_mask_, &optics_.packed_mask(0)}) {
+    image->resize(transform_.size());
+  }
+}
+
+Cost StackMisfit::evaluate(const StackTerms& terms, const Complex<float>* x,
+                           Complex<float>* gradient, PlaneGradient* by_plane, float* residuals,
+                           size_t threads) {
+  const size_t width = transform_.columns();
+  synthesise(x, terms.tie, threads);
+  light_.emit(images_.data(), incident_.data(), light_work_, threads);
+  for (size_t i = 0; i < modes(); ++i) {
+    delay_[i] = terms.delay[i] + terms.steepness * terms.steep_delay[i];
+  }
+  std::fill_n(gradient, coefficients_.size(), Complex<float>{});
+  std::fill(returned_.begin(), returned_.end(), Complex<float>{});
+  std::fill(by_images_.begin(), by_images_.end(), 0.0F);
+  const auto store = [&](size_t /*plane*/, size_t row, const Complex<float>* line) {
+    std::copy_n(line, width, &field_[row * width]);
+    simd_for(0, width, [u = parts(line), out = &intensity_[row * width]](size_t i) {
+      out[i] = u[2 * i] * u[2 * i] + u[2 * i + 1] * u[2 * i + 1];
+    });
+  };
+  const auto load = [&](size_t /*plane*/, size_t row, Complex<float>* line) {
+    multiply_real(&field_[row * width], &intensity_[row * width], 2.0F, line, width);
+  };
+  Cost cost;
+  for (size_t plane = 0; plane < planes(); ++plane) {
+    const double defocus = terms.planes[plane].defocus;
+    set_mask(terms, defocus, threads);
+    optics_.forward(incident_.data(), RowVisitor<float>(store), outward_, threads, {plane, 1});
+    source_.apply(terms.filters[plane], coefficients_.data(), intensity_.data(), threads);
+    double by_flux = 0;
+    cost.misfit += compare(terms, plane, by_flux, residuals, threads);
+    const auto moved = source_.adjoint(terms.filters[plane], intensity_.data(), gradient, threads);
+    TermGradients<float> wanted;
+    if (by_plane != nullptr) {
+      std::fill(by_mask_.begin(), by_mask_.end(), Complex<float>{});
+      wanted.masks = by_mask_.data();
+    }
+    optics_.adjoint(RowVisitor<float>(load), returned_.data(), incident_.data(), wanted, homeward_,
+                    threads, {plane, 1});
+    if (by_plane == nullptr) continue;
+    by_plane[plane] = {mask_slope(delay_.data(), threads),
+                       defocus * mask_slope(terms.steep_delay, threads),
+                       moved.down,
+                       moved.across,
+                       moved.blur,
+                       by_flux};
+  }
+  light_.adjoint(incident_.data(), returned_.data(), by_images_.data(), nullptr, light_work_,
+                 threads);
+  flatness_.tune(terms.flatness, terms.softness);
+  cost.penalty = flatness_.add(images_.data(), by_images_.data(), threads);
+  analyse(gradient, terms.tie, threads);
+  return cost;
+}
+
+// A column stands for its mirror image too, unless it is that itself.
+float StackMisfit::column_scale(size_t k) const {
+  return 2 * k % transform_.columns() == 0 ? 1 : std::numbers::sqrt2_v<float>;
+}
+
+void StackMisfit::synthesise(const Complex<float>* x, float tie, size_t threads) {
+  const size_t rows = transform_.rows();
+  for (size_t image = 0; image < kStackImages; ++image) {
+    transform_.for_columns(threads, [&](size_t k, Complex<float>* line) {
+      const size_t at = image * modes() + k * rows;
+      simd_for(0, 2 * rows,
+               [own = parts(x + at), phase = parts(x + k * rows), out = parts(line),
+                share = image == 1 ? tie : 0, scale = 1 / column_scale(k)](size_t i) {
+                 out[i] = scale * (own[i] + share * phase[i]);
+               });
+      std::copy_n(line, rows, &coefficients_[at]);
+      transform_.column_backward(k, line, spectrum_[k]);
+    });
+    transform_.rows_backward(spectrum_, &images_[image * transform_.size()], threads);
+  }
+  for (size_t row = 0; row < frame_[0]; ++row) {
+    float* gain = &images_[2 * transform_.size() + row * transform_.columns()];
+    std::transform(gain, gain + frame_[1], gain, [](float value) { return std::exp(value); });
+  }
+}
+
+// The transpose of synthesise(). `gradient` already holds what the source's filter gave.
+void StackMisfit::analyse(Complex<float>* gradient, float tie, size_t threads) {
+  const size_t rows = transform_.rows();
+  for (size_t image = 0; image < kStackImages; ++image) {
+    transform_.rows_forward(&by_images_[image * transform_.size()], spectrum_, threads);
+    transform_.for_columns(threads, [&](size_t k, Complex<float>* line) {
+      transform_.column_forward(k, spectrum_[k], line);
+      simd_for(0, 2 * rows,
+               [out = parts(gradient + image * modes() + k * rows), twice = parts(line),
+                scale = column_scale(k)](size_t i) { out[i] = scale * (out[i] + twice[i] / 2); });
+    });
+  }
+  if (tie != 0) add_scaled(parts(gradient), tie, parts(gradient + modes()), 2 * modes(), threads);
+}
+
+void StackMisfit::set_mask(const StackTerms& terms, double defocus, size_t threads) {
+  const size_t rows = transform_.rows();
+  const size_t columns = transform_.columns();
+  Complex<float>* mask = optics_.packed_mask(0).data();
+  transform_.for_columns(threads, [&](size_t k, Complex<float>* /*line*/) {
+    Complex<float>* column = mask + k * rows;
+    const size_t half = rows / 2 + 1;
+    polar_line(terms.pupil + k * rows, &delay_[k * rows], defocus, column, half);
+    scale_line(column, Complex<float>(1 / static_cast<float>(transform_.size())), half);
+    std::reverse_copy(column + 1, column + 1 + rows - half, column + half);
+    if (2 * k % columns != 0) std::copy_n(column, rows, mask + (columns - k) * rows);
+  });
+}
+
+// The misfit's derivative by a phase of this shape on the mask.
+double StackMisfit::mask_slope(const float* delay, size_t threads) {
+  const size_t rows = transform_.rows();
+  const size_t columns = transform_.columns();
+  const Complex<float>* masks = optics_.packed_mask(0).data();
+  return sum_parts(columns, rows, threads, [&](size_t begin, size_t end) {
+    double total = 0;
+    for (size_t k = begin; k < end; ++k) {
+      total += simd_sum(0, rows,
+                        [mask = parts(masks + k * rows), pull = parts(&by_mask_[k * rows]),
+                         shape = delay + std::min(k, columns - k) * rows](size_t j) {
+                          return shape[j] *
+                                 (mask[2 * j] * pull[2 * j + 1] - mask[2 * j + 1] * pull[2 * j]);
+                        });
+    }
+    return total;
+  });
+}
+
+// Square roots make shot noise even. Turns the plane's intensity into the misfit's gradient by it.
+double StackMisfit::compare(const StackTerms& terms, size_t plane, double& by_flux,
+                            float* residuals, size_t threads) {
+  const size_t width = transform_.columns();
+  const size_t count = frame_[1];
+  const double squares = sum_parts(frame_[0], count, threads, [&](size_t begin, size_t end) {
+    Buffer<float> spare(2 * count, 1);
+    double total = 0;
+    for (size_t row = begin; row < end; ++row) {
+      const size_t at = plane * frame_size() + row * count;
+      float* image = &intensity_[row * width];
+      const float* gain = &images_[2 * transform_.size() + row * width];
+      float* by_gain = &by_images_[2 * transform_.size() + row * width];
+      const float* roots = terms.roots + at;
+      const float* shares = terms.weights != nullptr ? terms.weights + at : spare.data();
+      float* left = residuals != nullptr ? residuals + at : &spare[count];
+      const auto flux = static_cast<float>(terms.planes[plane].flux);
+      const auto weight = static_cast<float>(terms.planes[plane].weight);
+      const float offset = terms.offset;
+      float row_squares = 0;
+      float row_flux = 0;
+#pragma omp simd reduction(+ : row_squares, row_flux)
+      for (size_t i = 0; i < count; ++i) {
+        const float value = flux * gain[i] * image[i];
+        const float root = std::sqrt((value > 0 ? value : 0) + offset);
+        // The first-order terms can make the model negative; the root goes on there as a line.
+        const float residual = 2 * (root - roots[i]) + (value < 0 ? value : 0) / root;
+        const float pull = weight * shares[i] * residual / root;
+        left[i] = residual;
+        row_squares += weight * shares[i] * residual * residual;
+        row_flux += pull * value;
+        by_gain[i] += pull * value;
+        image[i] = pull * flux * gain[i];
+      }
+      std::fill(image + count, image + width, 0.0F);
+      by_row_[row] = row_flux;
+      total += row_squares;
+    }
+    return total;
+  });
+  std::fill_n(intensity_.data() + frame_[0] * width, transform_.size() - frame_[0] * width, 0.0F);
+  by_flux = std::accumulate(by_row_.begin(), by_row_.end(), 0.0);
+  return squares / 2;
+}
+
+}  // namespace diffphase

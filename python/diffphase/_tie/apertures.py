@@ -1,0 +1,67 @@
+"""The objective and the condenser, as a user states them."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import Array, finite_array
+from .._checks import positive
+from .optics import Optics, Source
+
+_LOPSIDED = 0.25  # of a source's light may lack a partner opposite
+_PICTURE_SIDE = 128
+
+
+def stated_optics(
+    wavelength: float,
+    medium_index: float,
+    objective_na: float | None,
+    condenser_na: ArrayLike | None,
+    source: ArrayLike | None,
+) -> Optics:
+    """Return the checked optics. `wavelength` is that in the medium, in pixel widths."""
+    objective = None if objective_na is None else positive(objective_na, "objective_na")
+    if objective is not None and objective > medium_index:
+        raise ValueError(
+            f"objective_na={objective:g} exceeds medium_index={medium_index:g}; give the index of "
+            "the immersion medium, such as 1.33 for water or 1.515 for oil"
+        )
+    sine = objective and objective / medium_index
+    if condenser_na is None:
+        if source is not None:
+            raise ValueError("source needs condenser_na, the aperture at the edge of its picture")
+        return Optics(wavelength, sine)
+    radii = np.atleast_1d(finite_array(condenser_na, "condenser_na"))
+    if radii.shape not in ((1,), (2,)) or radii.min() < 0 or (np.diff(radii) <= 0).any():
+        raise ValueError(
+            "condenser_na is one number from 0 up, or (inner, outer) for a ring; "
+            "give a picture of the source as `source`"
+        )
+    inner, outer = float(radii[0]) * (len(radii) - 1), float(radii[-1])
+    shape = Source(inner and inner / outer)
+    if source is not None:
+        if inner or not outer:
+            raise ValueError("with source, condenser_na is one number: the aperture at its edge")
+        shape = Source(picture=_symmetric(finite_array(source, "source")))
+    places, shares = shape.profile
+    if shares[outer * places < (objective or medium_index)].sum() < 0.02:
+        raise ValueError(
+            "the objective takes in next to none of the condenser's light, and a dark field "
+            "shows no phase; check objective_na and condenser_na"
+        )
+    return Optics(wavelength, sine, outer / medium_index, shape)
+
+
+def _symmetric(picture: Array) -> Array:
+    from .preparation import binned
+
+    if picture.ndim != 2 or min(picture.shape) < 3 or picture.max() <= 0:
+        raise ValueError("source must be a picture of the condenser's aperture, with light in it")
+    light = np.maximum(picture, 0)
+    turned = light[::-1, ::-1]
+    if np.abs(light - turned).sum() > 2 * _LOPSIDED * light.sum():
+        raise ValueError(
+            "source is lopsided, and oblique light is not modelled; centre its picture on the axis"
+        )
+    return binned(light + turned, max(min(light.shape) // _PICTURE_SIDE, 1))

@@ -1,0 +1,96 @@
+"""How wrong a derivative's phase may be, judged from the images without a fit."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .geometry import Defocus
+from .optics import Optics
+
+_SAMPLES = 1 << 15
+_DRIFTED = 0.2  # of the change with z is a sideways move
+
+
+class Signs(NamedTuple):
+    """What the change of the images with z shows besides a phase's curvature."""
+
+    bend: float
+    """Its departure from a straight line, beyond the noise, over the line itself."""
+    drifted: bool
+    visible: bool
+    """Whether it exceeds the noise at all."""
+
+
+def _variance_beyond_noise(lines: Array) -> tuple[float, float]:
+    """Return what neighbours along the last axis share, and the variance that they do not."""
+    shared = float(np.mean(lines[..., 1:] * lines[..., :-1]))
+    return shared, float(np.mean(lines**2)) - shared
+
+
+def read_signs(images: Array, defocus: Defocus) -> Signs:
+    """Look at a sample of the rows of two or more planes."""
+    step = -(-images[0].size // _SAMPLES)
+    above, rows, below = (
+        images[:, k : k + images.shape[1] - 2 : step].astype(float) for k in range(3)
+    )
+    levels = rows.mean(axis=(1, 2), keepdims=True) + 1e-300
+    rows /= levels
+    along = defocus.chirps - defocus.chirps.mean()
+    along /= np.linalg.norm(along)
+    mean, slope = rows.mean(axis=0), np.tensordot(along, rows, 1)
+    signal, noise = _variance_beyond_noise(slope)
+    chance = 4 / np.sqrt(slope.size)
+    if signal <= chance * noise + 1e-24:
+        return Signs(0.0, drifted=False, visible=False)
+    bend, bend_noise = _variance_beyond_noise(rows - mean - along[:, None, None] * slope)
+    bend = max(bend - chance * bend_noise, 0) * len(images)
+
+    down = ((below - above) / levels).mean(axis=0)[:, 1:-1].ravel()
+    moves = np.array([down, (mean[:, 2:] - mean[:, :-2]).ravel()])
+    overlap = moves @ slope[:, 1:-1].ravel()
+    explained = overlap @ np.linalg.lstsq(moves @ moves.T, overlap)[0] / down.size
+    return Signs(
+        float(np.sqrt(bend / signal)), bool(explained > _DRIFTED * signal + chance**2 * noise), True
+    )
+
+
+def rim_error(images: Array, phase: Array) -> float:
+    """Estimate the rms error of taking the frame's edge for a mirror, if objects cross it."""
+    sides = (images, images[:, ::-1], images.swapaxes(1, 2), images.swapaxes(1, 2)[:, ::-1])
+    if min(phase.shape) < 8:
+        return 0.0
+    outer, inner = (
+        sum(float(np.sum((s[:, k + 1] - s[:, k]) ** 2.0)) for s in sides) for k in (0, 4)
+    )
+    if outer <= inner / 4:  # The images do level off, as before a mirror.
+        return 0.0
+    return float(np.concatenate([phase[0], phase[-1], phase[:, 0], phase[:, -1]]).std()) / 2
+
+
+def noise_error(spectrum: Array, noise: float, cutoff: float, pixels: int) -> float:
+    """Return the rms that noise adds to a regularised phase, with what the cutoff takes from it.
+
+    Each row of `spectrum` is a ring's eigenvalue, power, and power for unit noise.
+    """
+    eigenvalue, power, gain = np.reshape(spectrum, (-1, 3)).T
+    kept = eigenvalue**2 / (eigenvalue**2 + cutoff**2)
+    lost = (1 - kept) ** 2 @ np.maximum(power - 3 * noise**2 * gain, 0)
+    return float(np.sqrt((noise**2 * kept**2 @ gain + lost) / pixels))
+
+
+def aperture_response(optics: Optics, defocus: Defocus, eigenvalue: Array) -> Array:
+    """Return the share of a weak phase that a derivative finds at these eigenvalues."""
+    contrast = -2 * optics.blurred(defocus.chirps, np.sqrt(eigenvalue) / (2 * np.pi)).imag
+    return np.asarray(defocus.slope_weights @ contrast / eigenvalue)
+
+
+def lost_share(spectrum: Array, noise: float, optics: Optics, defocus: Defocus) -> float:
+    """Estimate the share of a phase that the derivative lost, from the result's spectrum."""
+    eigenvalue, power, gain = np.reshape(spectrum, (-1, 3)).T
+    power = np.maximum(power - 1.5 * noise**2 * gain, 0)
+    response = aperture_response(optics, defocus, eigenvalue)
+    lost = (1 - response) / np.maximum(np.abs(response), 0.25)
+    return float(np.sqrt(power @ lost**2 / power.sum())) if power.any() else 0.0

@@ -63,6 +63,12 @@ T* write(OptionalArray<T>& array, size_t size) {
   return array ? write(*array, size) : nullptr;
 }
 
+template <class Vector, class T>
+Vector copy_of(const Array<T>& array) {
+  const T* values = read(array, static_cast<size_t>(array.size()));
+  return Vector(values, values + array.size());
+}
+
 template <class T>
 size_t batch_size(const Array<T>& array, size_t item_size) {
   return static_cast<size_t>(array.size()) / item_size;
@@ -134,6 +140,7 @@ void register_multipliers(py::module_& module);
 void register_model(py::module_& module);
 void register_blocks(py::module_& module);
 void register_fits(py::module_& module);
+void register_control(py::module_& module);
 void register_gradients(py::module_& module);
 void register_transport(py::module_& module);
 void register_stacks(py::module_& module);

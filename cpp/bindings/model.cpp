@@ -9,12 +9,6 @@ using Box = std::array<size_t, 4>;  // first row, rows, first column, columns
 
 Window window_of(const Box& box) { return {{box[0], box[1]}, {box[2], box[3]}}; }
 
-template <class Vector, class T>
-Vector copy_of(const Array<T>& array) {
-  const T* values = read(array, static_cast<size_t>(array.size()));
-  return Vector(values, values + array.size());
-}
-
 // The model linearised at one point, which can be moved without new memory.
 template <class T>
 struct Linearisation {

@@ -8,6 +8,7 @@ PYBIND11_MODULE(_core, module) {
   register_model(module);
   register_blocks(module);
   register_fits(module);
+  register_control(module);
   register_gradients(module);
   register_transport(module);
   register_stacks(module);

@@ -9,6 +9,8 @@ from ._files.images import read_images
 from ._files.sensor_reading import load_sensor
 from ._files.sensor_writing import save_sensor
 from ._grid import Grid
+from ._modal.reconstructor import ModalReconstructor
+from ._modal.registration import register_mirror
 from ._multiplier import Multiplier
 from ._rates.modulation import Modulation
 from ._rates.rates import estimate_rate, intensity_rate, phase_rate
@@ -29,6 +31,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Detector",
     "Grid",
+    "ModalReconstructor",
     "Modulation",
     "Multiplier",
     "PhaseWarning",
@@ -51,6 +54,7 @@ __all__ = [
     "operators",
     "phase_rate",
     "read_images",
+    "register_mirror",
     "retrieve",
     "save_sensor",
     "segmented_aperture",

@@ -30,6 +30,22 @@ def fourier_filter(
     real: Array, imaginary: Array | None, reference: Array, support: Array | None
 ) -> FourierFilter: ...
 
+MODAL_TILE: int
+
+@type_check_only
+class ModalFilter:
+    def apply(self, frames: Array, out: Array, threads: int) -> None: ...
+
+def modal_filter(
+    weights: Array,
+    zero: Array,
+    down: Array,
+    across: Array,
+    chosen: Array,
+    matrix: Array,
+    scales: Array,
+) -> ModalFilter: ...
+
 class Channel:
     def __init__(
         self,

@@ -12,10 +12,11 @@ _NAMES = {
     ("m", ""): "regularization spacing",
     ("eV",): "energy",
     ("V", "eV"): "voltage",
-    ("rad", ""): "phase phases modes reference start boundary_values spider_angle coefficients psi",
+    ("rad", ""): "phase phases modes reference start boundary_values spider_angle coefficients psi "
+    "residuals",
     (_AS_GIVEN,): "images image picture intra extra frame frames dark flat saturation flux photons "
     "read_noise intensity intensities amplitude field values weights modulation_weights "
-    "wavelength_weights",
+    "wavelength_weights resting responses",
     (_SI,): "t at rate gradients",
 }
 _UNITS = {name: units for units, names in _NAMES.items() for name in names.split()}

@@ -1,0 +1,1 @@
+"""From frames to the coefficients that a controller needs."""

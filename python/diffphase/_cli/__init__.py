@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from .._files.record import package_version
-from . import calibrate, curvature, demo, shapes, simulate, tie, wfs
+from . import calibrate, curvature, demo, matrices, shapes, simulate, tie, wfs
 from .console import Console
 from .fields import run_fields, wants_fields
 from .parsing import Parser, UsageError
@@ -31,7 +31,7 @@ def build_parser() -> Parser:
     parser = Parser(prog="diffphase", description="Phase maps from intensity images.")
     parser.add_argument("--version", action="version", version=f"diffphase {package_version()}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
-    for module in (demo, shapes, tie, simulate, wfs, calibrate, curvature):
+    for module in (demo, shapes, tie, simulate, wfs, calibrate, matrices, curvature):
         summary = (module.__doc__ or "").partition(": ")[2].rstrip(".\n")
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=summary, description=f"{name}: {summary}.")

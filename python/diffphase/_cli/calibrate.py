@@ -12,12 +12,11 @@ from .._calibration.calibrate import TERMS
 from .._calibration.pictures import pyramid_sensor
 from .._calibration.pupils import Pupils, find_pupils
 from .._files.atomic import check_destination
-from .._files.wavefronts import radians_per_value, reference_wavelength
 from .._plots import Panel, check_picture, save_panels
 from .console import Console
 from .inputs import Inputs, add_input_arguments
 from .parsing import UsageError, number
-from .sensors import check_size, frame_panel, open_sensor
+from .sensors import check_size, frame_panel, open_sensor, radians_in
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -74,7 +73,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
     fit: dict[str, Any] = {"frames": None, "phases": None, "fix": options.fix, "free": options.free}
     fit["progress"] = False if console.quiet else None
     if options.sensor:
-        start, _ = open_sensor(options.sensor, inputs, several=True)
+        start, _ = open_sensor(options.sensor, inputs)
         # A sensor may be brought up to date in place.
         inputs.paths = [path for path in inputs.paths if path != options.sensor]
         fit |= _frames(options, start.frame_shape, inputs, console, start)
@@ -123,9 +122,7 @@ def _frames(
                     values - files.dark_for(stack, options.dark) if options.dark else values
                 )
             else:
-                band = sensor and (sensor.wavelength, sensor.wavelengths, sensor.wavelength_weights)
-                wavelength = reference_wavelength(*band) if band else None
-                found[role] = values * radians_per_value(stack.metadata, wavelength)
+                found[role] = values * radians_in(stack, sensor)
         inputs.paths += files.paths
     return found
 

@@ -77,9 +77,9 @@ def _for_field(pattern: str, name: str) -> Path:
 
 def run_fields(options: argparse.Namespace, console: Console) -> None:
     """Runs the command on each field. One that fails does not stop the others."""
-    pattern = options.output
+    pattern, is_table = options.output, getattr(options, "modes", None)
     if not _PLACEHOLDER.search(pattern):
-        pattern = os.path.join(pattern, "{name}.tif")
+        pattern = os.path.join(pattern, "{name}.csv" if is_table else "{name}.tif")
     fields, failed = _named_fields(options), []
     outputs = {name: _for_field(pattern, name) for name in fields}
     plots = {name: options.plot and _for_field(str(options.plot), name) for name in fields}

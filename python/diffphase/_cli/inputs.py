@@ -20,6 +20,10 @@ def add_input_arguments(parser: argparse.ArgumentParser, what: str, nargs: str =
     parser.add_argument(
         "inputs", nargs=nargs, metavar="FILE", help=f"{what}: files, a folder or a quoted pattern"
     )
+    add_reading_arguments(parser)
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading").add_argument
     add(
         "--dataset",
@@ -63,7 +67,7 @@ class Inputs:
                 "the files were listed in alphabetical order and are taken in the order of their "
                 "numbers; pass --keep-order to prevent that"
             )
-        self.sources = find_sources(names)
+        self.sources = find_sources(names) if names else []
         self.paths: list[Path] = [source.path for source in self.sources]
         self._references: Mapping[str, Callable[[], Array]] = {}
 
@@ -80,6 +84,14 @@ class Inputs:
             self._references = stack.references
             yield stack
 
+    @contextmanager
+    def open_further(self, names: Sequence[str]) -> Iterator[Stack]:
+        """Another input, whole."""
+        sources = find_sources(names)
+        self.paths += [source.path for source in sources]
+        with open_sources(sources, replace(self.reading, dataset=None)) as stack:
+            yield stack
+
     def further(self, names: Sequence[str] | None, role: str, planes: int = 1) -> Array | None:
         """The mean of a further input, such as darks; but one image for each plane stays so.
 
@@ -91,8 +103,7 @@ class Inputs:
         if not names:
             return None
         sources = find_sources(names)
-        self.paths += [source.path for source in sources]
-        with open_sources(sources, replace(self.reading, dataset=None)) as stack:
+        with self.open_further(names) as stack:
             if role in stack.references:
                 self._console.say(f"{role}: those of the scan {_listing(sources)}")
                 return stack.references[role]()

@@ -19,6 +19,7 @@ from .._arrays import Array
 from .._errors import PhaseWarning
 from .._files.draft import Draft, read_progress, unfinished_path
 from .._files.limits import describe_shape
+from .._files.tables import check_table, write_table
 from .._files.writers import Output, check_output, write_images
 from .._plots import Chart, Panel, check_picture, save_panels
 from .._result import Result
@@ -60,7 +61,8 @@ def add_output_arguments(parser: argparse.ArgumentParser, what: str) -> None:
 def check_outputs(options: argparse.Namespace, inputs: Inputs) -> None:
     """Finds out before the work whether its results can be written."""
     if options.output:
-        check_output(options.output, inputs.paths)
+        is_table = getattr(options, "modes", None)
+        (check_table if is_table else check_output)(options.output, inputs.paths)
     if options.plot:
         check_picture(options.plot, inputs.paths)
 
@@ -102,7 +104,7 @@ def outcome_of(result: Result, image: Array) -> Outcome:
         "iterations": int(result.iterations),
         "residual": float(result.residual) if math.isfinite(result.residual) else None,
     }
-    for name in ("flux", "focus", "regularization", "shifts"):
+    for name in ("error", "flux", "focus", "regularization", "shifts"):
         if (value := getattr(result, name)) is not None:
             facts[name] = np.asarray(value).tolist()
     return Outcome(image, tuple(result.warnings), facts, result.mask)
@@ -177,7 +179,7 @@ def _write_series(task: Task, tally: Tally, options: argparse.Namespace, console
                 output = replace(output, parameters={**output.parameters, key: result})
             journal.record = output.record
         try:
-            write_images(options.output, output, images, draft)
+            (write_table if output.columns else write_images)(options.output, output, images, draft)
         finally:
             if tally.all_failed:
                 draft.discard()
@@ -196,7 +198,8 @@ def run_task(task: Task, options: argparse.Namespace, console: Console) -> None:
     index, outcome = tally.first
     tally.summarise()
     unit = f" in {output.unit}" if output.unit else ""
-    console.say(f"wrote {options.output}: {output.quantity}{unit}, {describe_shape(output.shape)}")
+    shape = (count, len(output.columns)) if output.columns else output.shape
+    console.say(f"wrote {options.output}: {output.quantity}{unit}, {describe_shape(shape)}")
     if options.plot:
         panels = list(task.panels(task.read(index), outcome))
         if count > 1:

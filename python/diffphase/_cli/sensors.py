@@ -12,6 +12,7 @@ from .._arrays import Array
 from .._files.limits import describe_shape
 from .._files.sensor_reading import read_sensor_file
 from .._files.stack import Stack
+from .._files.wavefronts import radians_per_value, reference_wavelength
 from .._plots import Panel
 from .inputs import Inputs
 
@@ -20,34 +21,46 @@ def add_sensor_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--sensor", type=Path, required=True, metavar="FILE", help="a sensor.toml")
 
 
-def open_sensor(
-    path: Path, inputs: Inputs, *, several: bool = False
-) -> tuple["dp.Sensor", dict[str, Any]]:
-    """The sensor and its description. Its files are added to the inputs.
-
-    `several` allows more than one mask.
-    """
+def open_sensor(path: Path, inputs: Inputs) -> tuple["dp.Sensor", dict[str, Any]]:
+    """The sensor and its description. Its files are added to the inputs."""
     sensor, description, paths = read_sensor_file(path)
     if sensor.grid.ndim != 2:
         raise ValueError(f"{path}: the command line needs a grid with two axes")
-    if len(sensor.frame_shape) > 2 and not several:
-        raise ValueError(f"{path}: this command takes one mask; for several, use Python")
     inputs.paths += paths
     return sensor, description
 
 
-def check_size(what: str, stack: Stack, expected: tuple[int, ...]) -> None:
-    if stack.shape[-2:] != tuple(expected):
+def check_size(what: str, stack: Stack, expected: tuple[int, ...]) -> tuple[int, ...]:
+    """The stack's leading axes, if the others are as expected."""
+    found = stack.shape[-len(expected) :]
+    if found != tuple(expected):
         planes_last = len(stack.shape) > 2 and stack.shape[:2] == tuple(expected)
         raise ValueError(
-            f"the {what} are {describe_shape(stack.shape[-2:])}, but the sensor's are "
+            f"the {what} are {describe_shape(found)}, but the sensor's are "
             f"{describe_shape(expected)}: "
             + ("pass --planes-last" if planes_last else "check the sensor's grid and detector")
         )
+    return stack.shape[: -len(expected)]
+
+
+def radians_in(stack: Stack, sensor: "dp.Sensor | None") -> float:
+    """The phase that a value of 1 in the stack stands for."""
+    band = sensor and (sensor.wavelength, sensor.wavelengths, sensor.wavelength_weights)
+    return radians_per_value(stack.metadata, reference_wavelength(*band) if band else None)
+
+
+def read_phases(name: str, what: str, inputs: Inputs, sensor: "dp.Sensor") -> Array:
+    """(count, ny, nx) in radians."""
+    with inputs.open_further([name]) as stack:
+        check_size(what, stack, sensor.grid.shape)
+        values = stack.load(inputs.reading.max_bytes).reshape(-1, *sensor.grid.shape)
+        return values * radians_in(stack, sensor)
 
 
 def frame_panel(frame: Array, title: str = "frame") -> Panel:
-    return Panel(frame, title, "intensity", "intensity")
+    """The images of several masks stand side by side."""
+    images = np.hstack(list(frame.reshape(-1, *frame.shape[-2:])))
+    return Panel(images, title, "intensity", "intensity")
 
 
 def phase_panel(sensor: "dp.Sensor", phase: Array, title: str) -> Panel:

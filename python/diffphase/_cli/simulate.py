@@ -1,6 +1,7 @@
 """diffphase simulate: the frames that a sensor records for given phases."""
 
 import argparse
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,14 +9,20 @@ import numpy as np
 import diffphase as dp
 
 from .._arrays import Array
-from .._files.wavefronts import radians_per_value, reference_wavelength
 from .._files.writers import Output
 from .._series.stream import Outcome
 from .console import Console
 from .inputs import Inputs, add_input_arguments
 from .parsing import number, whole_number
 from .running import Task, add_output_arguments, check_outputs, chosen_seed, provenance, run_task
-from .sensors import add_sensor_argument, check_size, frame_panel, open_sensor, phase_panel
+from .sensors import (
+    add_sensor_argument,
+    check_size,
+    frame_panel,
+    open_sensor,
+    phase_panel,
+    radians_in,
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,10 +44,16 @@ class _Job:
 
     def __call__(self, index: int, phase: Array) -> Outcome:
         # A seed for each frame makes the noise the same however the frames are shared out.
-        seed = self.seed + (index << 64)
-        return Outcome(
-            self.sensor.measure(phase, photons=self.photons, read_noise=self.read_noise, seed=seed)
+        number, mask = divmod(index, _masks(self.sensor))
+        seed = self.seed + (number << 64)
+        frame = self.sensor.measure(
+            phase, photons=self.photons, read_noise=self.read_noise, seed=seed
         )
+        return Outcome(frame.reshape(-1, *frame.shape[-2:])[mask])
+
+
+def _masks(sensor: "dp.Sensor") -> int:
+    return math.prod(sensor.frame_shape[:-2])
 
 
 def run(options: argparse.Namespace, console: Console) -> None:
@@ -50,13 +63,12 @@ def run(options: argparse.Namespace, console: Console) -> None:
     seed = chosen_seed(options)
     with inputs.open() as stack:
         check_size("phases", stack, sensor.grid.shape)
-        band = sensor.wavelength, sensor.wavelengths, sensor.wavelength_weights
-        radians = radians_per_value(stack.metadata, reference_wavelength(*band))
+        radians = radians_in(stack, sensor)
         shape = (*stack.shape[:-2], *sensor.frame_shape)
         record = provenance(options, inputs, seed=seed) | {"sensor": description}
         counts = "count" if options.photons else ""
         task = Task(
-            lambda index: stack.read(index) * radians,
+            lambda index: stack.read(index // _masks(sensor)) * radians,
             _Job(sensor, options.photons, options.read_noise, seed),
             Output(shape, np.dtype(sensor.dtype), "intensity", counts, parameters=record),
             lambda phase, outcome: [

@@ -41,7 +41,7 @@ class _Job:
     def __call__(self, _: int, images: Array) -> Outcome:
         result = self.solver.solve(images)
         outcome = outcome_of(result, result.phase * self.per_radian)
-        for name in ("error", "z", "condenser_na", "magnification", "rotation"):
+        for name in ("z", "condenser_na", "magnification", "rotation"):
             if (value := getattr(result, name)) is not None:
                 outcome.facts[name] = np.asarray(value).tolist()
         return Explained(**vars(outcome), result=result) if self.keeps_result else outcome

@@ -1,7 +1,7 @@
-"""diffphase wfs: the phase from a wavefront sensor's frames."""
+"""diffphase wfs: the phase, or its modal coefficients, from a wavefront sensor's frames."""
 
 import argparse
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,10 +9,14 @@ import diffphase as dp
 
 from .._arrays import Array
 from .._files.writers import Output
-from .._series.stream import Outcome
+from .._modal.basis import Basis
+from .._plots import Chart, Panel
+from .._sensors.sensor import plan_of
+from .._series.stream import Job, Outcome
 from .console import Console
 from .inputs import Inputs, add_input_arguments
-from .parsing import number, whole_number
+from .modes import Modes, add_mode_arguments, read_modes, read_resting
+from .parsing import UsageError, number, whole_number
 from .running import (
     Task,
     add_output_arguments,
@@ -39,8 +43,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--difference", action="store_true", default=None, help="frames are differences of two")
     add("--warm-start", action="store_true", help="start from the previous frame's phase")
     add("--threads", type=whole_number, metavar="N")
+    add_mode_arguments(parser, required=False)
     add_input_arguments(parser, "a frame or a cube of them")
-    add_output_arguments(parser, "the phase in radians")
+    add_output_arguments(parser, "the phase in radians (with --modes, a .csv, .fits or .npy table)")
 
 
 @dataclass
@@ -61,31 +66,76 @@ class _Job:
             self.previous = outcome.image if outcome.facts["converged"] else None
 
 
-def run(options: argparse.Namespace, console: Console) -> None:
+class _ModalJob:
+    """Fits the modes to each frame's whole phase, which keeps that solve's range and doubts."""
+
+    def __init__(self, job: _Job, modes: Modes, resting: Array | None) -> None:
+        plan = plan_of(job.reconstructor.sensor)
+        self._job, self._modes, self._lit = job, modes.phases, plan.on_grid(plan.support) > 0
+        self._projector = Basis(plan, modes.phases).projector
+        self._zero: Array | float = 0.0
+        if resting is not None:
+            self._zero = self._projector @ job.reconstructor.solve(resting).phase[self._lit]
+
+    def __call__(self, index: int, frame: Array) -> Outcome:
+        outcome = self._job(index, frame)
+        row = self._projector @ outcome.image[self._lit] - self._zero
+        outcome = replace(outcome, image=row[np.newaxis], mask=None)
+        self.follow(outcome)
+        return outcome
+
+    def follow(self, outcome: Outcome) -> None:
+        """Starts the next frame from the coefficients, which are all that a resumed series has."""
+        if self._job.warm_start:
+            phase = np.tensordot(outcome.image[0] + self._zero, self._modes, 1)
+            self._job.follow(replace(outcome, image=phase))
+
+
+def _check_usage(options: argparse.Namespace, console: Console) -> None:
     if options.warm_start and options.scheduler:
         raise ValueError("--warm-start takes the frames one after another, so not with --scheduler")
+    if options.resting and (options.difference or not options.modes):
+        raise UsageError("--resting goes with --modes, and with whole frames, not differences")
     if options.difference and options.flux is None:
         console.warn(
             "a difference does not show the flux: without --flux, the phase's scale is unknown"
         )
+
+
+def run(options: argparse.Namespace, console: Console) -> None:
+    _check_usage(options, console)
     inputs = Inputs(options, console)
     sensor, description = open_sensor(options.sensor, inputs)
+    modes = read_modes(options, inputs, sensor) if options.modes else None
+    resting = read_resting(options, inputs, sensor)
     with inputs.open() as stack:
-        check_size("frames", stack, sensor.frame_shape)
+        batch = check_size("frames", stack, sensor.frame_shape)
         dark = inputs.dark_for(stack, options.dark)
         check_outputs(options, inputs)
         settings = settings_for(dp.Reconstructor, options)
         settings["sensor"] = sensor
-        reconstructor = dp.Reconstructor(**settings)
-        shape = (*stack.shape[:-2], *sensor.grid.shape)
+        solve = _Job(dp.Reconstructor(**settings), options.warm_start)
+        job: Job = _ModalJob(solve, modes, resting) if modes else solve
         record = provenance(options, inputs) | {"sensor": description}
-        task = Task(
-            lambda index: stack.read(index) - dark if options.dark else stack.read(index),
-            _Job(reconstructor, options.warm_start),
-            Output(shape, np.dtype(sensor.dtype), "phase", "rad", parameters=record),
-            lambda frame, outcome: [
-                frame_panel(frame),
-                phase_panel(sensor, outcome.image, f"phase ({outcome.facts['method']})"),
-            ],
-        )
-        run_task(task, options, console)
+        output = Output((*batch, *sensor.grid.shape), sensor.dtype, "phase", "rad", None, record)
+        if modes:
+            shape = (*batch, 1, len(modes.names))
+            output = Output(
+                shape, sensor.dtype, "coefficients", modes.unit, None, record, modes.names
+            )
+        masks = len(plan_of(sensor).shapes)
+
+        def read(index: int) -> Array:
+            images = [stack.read(masks * index + mask) for mask in range(masks)]
+            frame = np.reshape(images, sensor.frame_shape)
+            return frame - dark if options.dark else frame
+
+        def panels(frame: Array, outcome: Outcome) -> list[Panel | Chart]:
+            title = f"{output.quantity} ({outcome.facts['method']})"
+            if not modes:
+                return [frame_panel(frame), phase_panel(sensor, outcome.image, title)]
+            numbers = np.arange(len(modes.names)) + (2 if options.modes.isdecimal() else 0)
+            labels = "mode", modes.unit or "coefficient"
+            return [frame_panel(frame), Chart(numbers, {"found": outcome.image[0]}, title, labels)]
+
+        run_task(Task(read, job, output, panels), options, console)

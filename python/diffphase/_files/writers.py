@@ -35,11 +35,29 @@ class Output:
     pixel_size: tuple[float, float] | None = None
     """(dy, dx) in metres."""
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    columns: tuple[str, ...] = ()
+    """Their names, if each image is the one row of a table."""
 
     @property
     def record(self) -> str:
         scale = {"quantity": self.quantity, "unit": self.unit, "pixel_size": self.pixel_size}
         return encode_record(scale | dict(self.parameters))
+
+
+def record_cards(record: str) -> list[tuple[Any, ...]]:
+    """The FITS cards that hold a record."""
+    return [
+        ("CREATOR", f"diffphase {package_version()}"),
+        ("DPFORMAT", RECORD_VERSION, "format version of DPRECORD"),
+        ("LONGSTRN", "OGIP 1.0"),
+        ("DPRECORD", record),
+    ]
+
+
+def write_record_beside(path: Path, output: Output) -> None:
+    """For a format that has no place for the record."""
+    with replacing(record_path(path)) as side:
+        side.write_text(json.dumps(json.loads(output.record), indent=2) + "\n")
 
 
 def _lay_out_tiff(path: Path, output: Output) -> int:
@@ -85,10 +103,7 @@ def _lay_out_fits(path: Path, output: Output) -> int:
             cards = {"CTYPE": name, "CUNIT": unit, "CRPIX": 1.0, "CRVAL": 0.0}
             cards["CDELT"] = in_unit(size, unit)
             header.update({f"{key}{axis}": value for key, value in cards.items()})
-    header["CREATOR"] = f"diffphase {package_version()}"
-    header["DPFORMAT"] = (RECORD_VERSION, "format version of DPRECORD")
-    header["LONGSTRN"] = "OGIP 1.0"
-    header["DPRECORD"] = output.record
+    header.extend(record_cards(output.record))
     with path.open("wb") as stream:
         offset = stream.write(header.tostring().encode("ascii"))
         size = math.prod(output.shape) * output.dtype.itemsize
@@ -151,8 +166,8 @@ def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:
 
 
 @contextmanager
-def _raw_writer(draft: Draft, dtype: np.dtype[Any]) -> Iterator[Callable[[int, Array], None]]:
-    # Plain writes serve HDF5 too, whose library crashes when a disk fills up.
+def raw_writer(draft: Draft, dtype: np.dtype[Any]) -> Iterator[Callable[[int, Array], None]]:
+    """Plain writes serve HDF5 too, whose library crashes when a disk fills up."""
     with draft.place.open("rb+") as stream:
 
         def write(index: int, frame: Array) -> None:
@@ -181,12 +196,11 @@ def write_images(
             draft.offset = lay_out(draft.place, output)
         is_zarr = lay_out is _lay_out_zarr
         with (
-            zarr_writer.frame_writer(draft.place) if is_zarr else _raw_writer(draft, dtype) as write
+            zarr_writer.frame_writer(draft.place) if is_zarr else raw_writer(draft, dtype) as write
         ):
             for frame in frames:
                 write(draft.done, frame)
                 draft.advance()
         if lay_out is _lay_out_npy:
-            with replacing(record_path(path)) as side:
-                side.write_text(json.dumps(json.loads(output.record), indent=2) + "\n")
+            write_record_beside(path, output)
         draft.finish()

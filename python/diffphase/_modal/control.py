@@ -103,7 +103,7 @@ class Control:
         return np.ravel(self._weights * (self._down.T @ entries @ self._across.T))
 
 
-def _tiled(count: int) -> int:
+def _tiled(count: int | np.integer) -> int:
     return int(count + -count % _core.MODAL_TILE)
 
 

@@ -106,7 +106,7 @@ def register_mirror(sensor: Sensor, modes: ArrayLike, responses: ArrayLike) -> R
         (nominal + np.array([0, 0, 2 * np.pi * turn / _ANGLES, math.log(size)]), mirrored)
         for mirrored, turn, size in itertools.product((False, True), range(_ANGLES), _SCALES)
     ]
-    starts.sort(key=lambda start: float(np.sum(mismatch(*start, sparse) ** 2)))
+    starts.sort(key=lambda start: float(np.sum(mismatch(start[0], start[1], sparse) ** 2)))
     fits = [fit(*start, sparse) for start in [(nominal, False), *starts[:_STARTS]]]
     # Symmetric modes fit several placements alike; the one nearest to the given maps is taken.
     least = min(cost for cost, *_ in fits)

@@ -77,10 +77,6 @@ class Modulation:
         passes = np.abs(mask) > 1e-12 * np.abs(mask).max()
         return np.asarray(np.divide(spectrum, mask, out=np.zeros_like(spectrum), where=passes))
 
-    def _change(self, grid: Grid, start: float, end: float) -> Array:
-        """Return psi(end) - psi(start), which is finite even where the static mask blocks."""
-        return self._sum(grid, [term.value_at(end) - term.value_at(start) for term in self._terms])
-
     def _sum(self, grid: Grid, factors: list[complex]) -> Array:
         shapes = [term.shape.evaluate(grid) for term in self._terms]
         if not all(np.isfinite(psi).all() for psi in shapes):
@@ -92,6 +88,12 @@ class Modulation:
         parts = [f"({t.shape!r}, <c(t)>)" if t.value else repr(t.shape) for t in self._terms]
         static = [] if self._static is None else [f"static={self._static!r}"]
         return f"Modulation({', '.join(parts + static)})"
+
+
+def change_between(modulation: Modulation, grid: Grid, start: float, end: float) -> Array:
+    """Return psi(end) - psi(start), which is finite even where the static mask blocks."""
+    steps = [term.value_at(end) - term.value_at(start) for term in modulation._terms]
+    return modulation._sum(grid, steps)
 
 
 ModulationLike: TypeAlias = Modulation | ShapeLike

@@ -11,7 +11,7 @@ from .._multiplier import Multiplier
 from .._result import Result, announce
 from .._shapes.shape import transmission
 from .doubts import has_jumps
-from .modulation import ModulationLike, as_modulation
+from .modulation import ModulationLike, as_modulation, change_between
 from .problem import share
 
 _MISMATCH = 0.3
@@ -35,7 +35,7 @@ def transport_phase(
     phases[0] = finite_array(phase, "phase", grid.shape)
 
     for step in range(1, times.size):
-        change = modulation._change(grid, times[step - 1], times[step])
+        change = change_between(modulation, grid, times[step - 1], times[step])
         piston = change.flat[0].real
         field = np.sqrt(series[step - 1]) * np.exp(1j * phases[step - 1])
         moved = Multiplier(grid, transmission(change - piston))(field)

@@ -175,7 +175,8 @@ def _paganin_doubts(solution: Solution) -> list[str]:
     if solution.blur <= 2 * _GOOD_ENOUGH:
         return []
     return [
-        "the detector is too far for Paganin's filter, which blurs the phase; use method='nonlinear'"
+        "the detector is too far for Paganin's filter, which blurs the phase; "
+        "use method='nonlinear'"
     ]
 
 

@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+from scipy import ndimage
 
 FAR_Z = 1e-6 * np.array([-130, -70, -35, -16, -6, -2, 0, 2.5, 7, 18, 40, 75, 130])
 FAR_OPTICS = {"wavelength": 650e-9, "pixel_size": 0.3e-6}
@@ -60,6 +61,7 @@ def cell_object(kind, size=192, seed=0):
     places = {
         "single": [(0.05, -0.08, 0.27, 0.2)],
         "smooth": [],
+        "confluent": [],
         "absorbing": [(-0.1, 0.05, 0.3, 0.18)],
         "cut": [(0.0, -0.1, 0.22, 0.17), (0.35, 0.45, 0.25, 0.16)],
         "crowded": [
@@ -78,6 +80,10 @@ def cell_object(kind, size=192, seed=0):
     )
     if kind == "smooth":
         phase = bump(shape, middle - 5, size / 8) + 0.4 * bump(shape, middle + 8, size / 30)
+    if kind == "confluent":
+        grains = generator.normal(size=shape)
+        phase = sum(w**1.5 * ndimage.gaussian_filter(grains, w) for w in (2.5, 6, 12))
+        phase -= phase.min()
     frame = np.s_[size : 2 * size, size : 2 * size]
     phase /= phase[frame].max()
     return phase, np.exp(-0.15 * phase * (kind == "absorbing")), frame
@@ -123,6 +129,31 @@ def measured_pair(data_folder, name):
         [tifffile.imread(data_folder / name / f"{stem}.{ending}") for stem in ("I0", "Iz")]
     )
     return images, {"z": [0, z], "wavelength": 550e-9, "pixel_size": 0.2325e-6}
+
+
+def measured_stack(data_folder, name):
+    """The images and the arguments of `tie` for "dhm" or "yeast"."""
+    import diffphase as dp
+
+    if name == "yeast":
+        images = dp.read_images(data_folder / "yeast" / "stack.tif").data
+        optics = {"wavelength": 550e-9, "pixel_size": 0.182e-6, "medium_index": 1.33}
+        return images, {"z": np.linspace(1.2e-6, -1.2e-6, 5), **optics}
+    z = np.array([-100, -50, -20, -10, 0, 10, 20, 50, 100])
+    images = dp.read_images([data_folder / "dhm" / f"z{plane}.png" for plane in z]).data
+    return images, {"z": 1e-6 * z, "wavelength": 532e-9, "pixel_size": 0.16e-6}
+
+
+def off_axis_error(data_folder, phase):
+    """The error of a phase of "dhm" against its hologram's, which may lie six bins away."""
+    truth = np.load(data_folder / "dhm" / "off_axis.npz")["phase"]
+    rows, columns = truth.shape
+    small = phase.reshape(rows, -1, columns, len(phase) // rows).mean(axis=(1, 3))
+    inner = truth[6:-6, 6:-6]
+    return min(
+        np.nanstd(small[y : y + rows - 12, x : x + columns - 12] - inner) / np.nanstd(inner)
+        for y, x in product(range(13), repeat=2)
+    )
 
 
 def lens_curvatures(phase, pixel_size):

@@ -32,7 +32,8 @@ class Callback final : public Objective<T> {
 
 template <class T>
 void bind_priors(py::module_& module) {
-  py::class_<Prior<T>, std::shared_ptr<Prior<T>>>(module, class_name<T>("Prior").c_str());
+  const py::class_<Prior<T>, std::shared_ptr<Prior<T>>> prior(module,
+                                                              class_name<T>("Prior").c_str());
   py::class_<Curvature<T>, Prior<T>, std::shared_ptr<Curvature<T>>>(
       module, class_name<T>("Curvature").c_str())
       .def("halving_weight", &Curvature<T>::halving_weight)
@@ -73,7 +74,7 @@ void bind_priors(py::module_& module) {
 template <class T>
 void bind_blocks(py::module_& module) {
   bind_priors<T>(module);
-  py::class_<Block<T>>(module, class_name<T>("Block").c_str());
+  const py::class_<Block<T>> block(module, class_name<T>("Block").c_str());
   module.def("block", [](const std::string& name, const std::shared_ptr<Prior<T>>& prior,
                          size_t copies, double weight, double ceiling) {
     return Block<T>{name, prior, copies, weight, ceiling};

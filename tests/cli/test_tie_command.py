@@ -8,6 +8,7 @@ import pytest
 import tifffile
 from astropy.io import fits
 from command_runs import OPTICS, bump, relative_error, run, succeed, through_focus
+from imperfect_microscopes import SCOPES
 from PIL import Image
 from stack_forms import FORMS, save_form
 
@@ -262,3 +263,21 @@ def test_a_solvers_doubt_is_printed_once_and_recorded():
     assert recorded
     assert result.err.splitlines() == [f"diffphase: warning: {text}" for text in recorded]
     assert result.out == ""
+
+
+def test_dry_mass_from_a_reversed_and_binned_stack():
+    flags = "--reverse-z --binning 2 --quantity dry-mass --increment 0.2"
+    density = phase_from(f"stack.npy --z 2:-1:-2um {OPTICS} {flags}")
+    picograms = np.sum(PHASE - PHASE.min()) * 0.4**2 * 0.55 / (2 * np.pi * 0.2)
+    assert density.sum() * 0.8**2 == pytest.approx(picograms, rel=0.05)
+
+
+def test_a_fit_records_and_plots_the_instrument():
+    scope = SCOPES["a worn stage, lamp"]
+    np.save("worn.npy", scope.images)
+    optics = "--z-step 1.5um --wavelength 550nm --pixel-size 0.16um --objective-na 0.75"
+    assert relative_error(phase_from(f"worn.npy {optics} --plot fit.png"), scope.phase) < 0.08
+    found = json.loads(Path("out.npy.json").read_text())["result"]
+    assert found["condenser_na"] == pytest.approx(0.3, abs=0.04)
+    assert len(found["z"]) == len(found["shifts"]) == 9
+    assert np.std(Image.open("fit.png")) > 10

@@ -40,7 +40,8 @@ def read_modes(options: argparse.Namespace, inputs: Inputs, sensor: "dp.Sensor")
     count = int(options.modes)
     if sensor.aperture is None:
         raise ValueError("Zernike modes need a sensor with an aperture; give --modes a file")
-    if not 0 < count <= (most := min(_MOST_ZERNIKES, int(np.count_nonzero(sensor.aperture)) - 1)):
+    most = min(_MOST_ZERNIKES, int(np.count_nonzero(sensor.aperture)) - 1)
+    if not 0 < count <= most:
         raise ValueError(f"--modes {count}: this sensor takes 1 to {most} Zernike modes")
     names = tuple(f"Z{noll}" for noll in range(2, count + 2))
     return Modes(dp.zernike_modes(sensor.aperture, count + 1)[1:], names, "rad")

@@ -114,7 +114,8 @@ class FullModel:
             last = scale.binning == 1 or (whole and min(scale.shape) >= 2 * _COARSEST)
             # What only the priors decide creeps on for ever, so patience wears off.
             share = max(_OF_ERROR * state.error / (state.size + 1e-30), _LEAST_CHANGE)
-            share = min(share * (1 + (spent / 150) ** 2), max(_MOST_CHANGE, share / 2))
+            most = max(_MOST_CHANGE, share if costly and last else share / 2)
+            share = min(share * (1 + (spent / 150) ** 2), most)
             share = (self._settings.tolerance or share) * (1 if last else 3)
             quiet = quiet + 1 if state.change <= share * state.size else 0
             if quiet > (last and not costly and not practised):

@@ -15,12 +15,13 @@ from .direct import TOLERABLE_BLUR, DirectSolver, Solution, has_stop
 from .fitted import Fitted
 from .full_model import FullModel
 from .geometry import Defocus
+from .rim import with_rim_settled
 from .scale import ACROSS, DEFOCUS, DOWN, FLUX, TURN, ZOOM
 from .settings import Settings
 from .weak_object import fit_weak_object
 
 _WEAK_CONTRAST = 0.25  # rms
-_UNEXPLAINED = 0.3  # of the contrast
+_UNEXPLAINED = 0.5  # of the contrast; less than this is left to the estimate of the error
 _GOOD_ENOUGH = 0.05  # of the phase: an estimated error at which `auto` looks no further
 _BENT = 0.2  # see Signs
 _SMALLEST_FIT = 32  # pixels a side
@@ -120,7 +121,15 @@ class StackSolver:
         self, method: str, fitted: Fitted, images: Array, lit: Array, threads: int
     ) -> Result:
         settings = self._settings
-        phase = np.array(fitted.phase, settings.dtype, order="C")
+        phase, rim = fitted.phase, 0.0
+        if settings.boundary == "neumann" and not has_stop(lit):
+            if method == "ctf":
+                rim = rim_error(images, phase)
+            elif not settings.tie:  # One material's absorption shows what defocus does not.
+                aspect = settings.frame.spacing[0]
+                phase, rim = with_rim_settled(phase, aspect, keep_tilt=not settings.calibrate)
+        phase = np.array(phase, settings.dtype, order="C")
+        error = math.hypot(fitted.error, rim)
         cutoff, _ = self._direct.finish(phase, lit, 0.0, threads)
         doubts = [*_range_doubts(method, images, lit)]
         stuck = method == "nonlinear" and fitted.unexplained > _UNEXPLAINED
@@ -131,7 +140,6 @@ class StackSolver:
             )
         else:
             doubts += _iteration_doubts(fitted.converged, fitted.iterations)
-        mirrored = method == "ctf" and settings.boundary == "neumann" and not has_stop(lit)
         result = Result(
             phase=phase,
             converged=fitted.converged and not stuck,
@@ -142,7 +150,7 @@ class StackSolver:
             mask=None if lit.all() else lit.view(bool),
             intensity=fitted.intensity.astype(settings.dtype),
             regularization=_period(cutoff),
-            error=math.hypot(fitted.error, rim_error(images, phase) if mirrored else 0),
+            error=error,
             condenser_na=fitted.condenser,
             gain=None if fitted.gain is None else fitted.gain.astype(settings.dtype),
             misfit=None if fitted.misfit is None else fitted.misfit.astype(settings.dtype),

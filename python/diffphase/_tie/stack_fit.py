@@ -107,7 +107,8 @@ def descend(scale: Scale, x: Array, known: Knowledge, steps: int, threads: int) 
     x = blocks["images"].value.view(np.complex64)
     freedom = freedom.moved(axes, blocks["instrument"].value, curvatures / (curvatures + level))
     residuals = scale.residuals(x, freedom.terms, tables, threads)
-    more = _absorption_with_phase(scale, x, known.tie, shares[1] / variances[1])
+    unsure = (1 - shares[0]) * variances[0] * modes
+    more = _absorption_with_phase(scale, x, known.tie, shares[1] / variances[1], unsure)
     x[1] -= np.float32(more) * x[0]
     known = _learned(
         replace(known, freedom=freedom, softness=softness, tie=known.tie + more),
@@ -123,17 +124,21 @@ def descend(scale: Scale, x: Array, known: Knowledge, steps: int, threads: int) 
     return Round(x, known, residuals, outcome.iterations, *figures)
 
 
-def _absorption_with_phase(scale: Scale, x: Array, tie: float, trust: Array) -> float:
+def _absorption_with_phase(
+    scale: Scale, x: Array, tie: float, trust: Array, unsure: Array
+) -> float:
     """Return the multiple of the phase that the remaining log-amplitude still follows.
 
-    What absorbs mostly also delays, so only the rest needs a prior of its own.
+    What absorbs mostly also delays, so only the rest needs a prior of its own. `unsure` is the
+    phase's power that the data leave open; without it, the phase would shrink to fit the absorption.
     """
     # Fine detail would mislead: a slight defocus makes its phase look like absorption.
     broad = scale.rings.radius * max(scale.frame.shape) < _BROAD
     power = scale.power(x[0]) * broad
     if not (trust @ power):
         return 0.0
-    more = (trust * broad) @ scale.rings.total((x[0].conj() * x[1]).real) / (trust @ power + 1)
+    shared = scale.rings.total((x[0].conj() * x[1]).real) - tie * unsure
+    more = (trust * broad) @ shared / (trust @ (power + broad * unsure) + 1)
     most = np.sqrt((scale.contrast @ broad).min() / 4 / (scale.coverage * power.sum()))
     return float(np.clip(tie + more, -most, most) - tie)
 

@@ -1,0 +1,41 @@
+"""Levelling, dry mass, binning and the direction of z."""
+
+import numpy as np
+import pytest
+from focus_cases import FAR_OPTICS, cell_object, propagate
+
+import diffphase as dp
+
+Z = 1e-6 * np.array([-0.5, 0, 0.5])
+WIDE, _, FRAME = cell_object("single", 96)
+CELL, EMPTY = WIDE[FRAME], WIDE[FRAME] < 1e-3
+
+
+def stack(phase=WIDE, z=Z):
+    return propagate(np.exp(1j * phase), z, **FAR_OPTICS)[:, *FRAME]
+
+
+@pytest.mark.parametrize("level", [True, EMPTY], ids=["found", "given"])
+def test_a_bent_ground_becomes_flat_and_zero(level):
+    y, x = np.indices(WIDE.shape) / 96
+    images = stack(WIDE + 0.7 * np.cos(np.pi * x) + 0.4 * np.cos(np.pi * y))
+    result = dp.tie(images, Z, level=level, **FAR_OPTICS)
+    assert np.abs(result.phase - CELL).max() < 0.04
+    assert CELL[result.ground].max() < 0.02
+
+
+def test_a_cells_dry_mass():
+    density = dp.tie(stack(), Z, level=True, **FAR_OPTICS).dry_mass_density()
+    picograms = 1e15 * density.sum() * FAR_OPTICS["pixel_size"] ** 2
+    assert picograms == pytest.approx(CELL.sum() * 0.3**2 * 0.65 / (2 * np.pi * 0.18), rel=0.03)
+
+
+def test_binning_averages_the_phase():
+    result = dp.tie(stack(), Z, binning=2, level=EMPTY, **FAR_OPTICS)
+    assert result.pixel_size == pytest.approx((0.6e-6, 0.6e-6))
+    assert np.abs(result.phase - CELL.reshape(48, 2, 48, 2).mean(axis=(1, 3))).max() < 0.03
+
+
+def test_pits_name_the_flag_that_reverses_z():
+    with pytest.warns(dp.PhaseWarning, match="pits.*--reverse-z"):
+        dp.tie(stack(), -Z, **FAR_OPTICS)

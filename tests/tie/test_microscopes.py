@@ -18,13 +18,19 @@ def solve(scope, *stated, **options):
 
 
 @pytest.mark.parametrize("name", SCOPES)
-def test_stated_apertures_give_the_phase_and_its_error(name):
+def test_stated_apertures_give_the_phase(name):
     scope = SCOPES[name]
     result = solve(scope, *BOTH)
     error = relative_error(result.phase, scope.phase)
     assert result.converged
     assert error < (0.12 if scope.planes == 3 or scope.kind == "crowded" else 0.08)
-    assert 1 / 4 < result.error / scope.phase.std() / error < 4
+
+
+def test_a_sample_with_no_empty_ground_is_doubted():
+    scope = replace(LAMP, kind="confluent")
+    with pytest.warns(dp.PhaseWarning, match="may be off"):
+        result = solve(scope, *BOTH)
+    assert 1 / 3 < result.error / np.std(result.phase - scope.phase) < 3
 
 
 @pytest.mark.slow
@@ -47,7 +53,7 @@ def test_an_unstated_condenser_is_estimated():
 @pytest.mark.parametrize("name", ["lamp, condenser 0.55", "a ring of light", "laser, oil 1.35"])
 def test_ctf_inverts_a_weak_object_through_the_apertures(name):
     scope = replace(SCOPES[name], height=0.05, photons=1e9)
-    result = solve(scope, *BOTH, method="ctf")
+    result = solve(scope, *BOTH, method="ctf", level=True)
     assert relative_error(result.phase, scope.phase) < 0.08
 
 

@@ -16,6 +16,7 @@ from .._grid import fast_length
 from .beliefs import Beliefs
 from .fitted import Fitted
 from .geometry import Defocus
+from .preparation import binned
 from .scale import ACROSS, DOWN, FLUX, Scale
 from .settings import Settings
 from .stack_fit import Knowledge, Round, descend
@@ -30,15 +31,25 @@ _LOST = 0.005  # of the phase, that a binning may lose
 # A scale is done when a round changes the phase by a share of its error, within these of its size.
 _OF_ERROR, _LEAST_CHANGE, _MOST_CHANGE = 0.2, 2e-4, 0.01
 _CLEANEST = 1e-5  # of the contrast's variance: the noise that is assumed of exact data
+_ALIKE = 0.7  # of the contrast, by which a stack may differ from one that it starts from
 _BYTES = 330  # for a pixel of the grid
 
 
+class _Lesson(NamedTuple):
+    """What a stack teaches about later ones. `starts` holds its unknowns at the last binnings."""
+
+    knowledge: Knowledge
+    padded: tuple[int, ...]
+    starts: dict[int, Array]
+    thumbnail: Array
+
+
 class _First(NamedTuple):
-    """The first stack, whose instrument the later ones start from."""
+    """Later stacks start from the first and not the last, so that their order does not matter."""
 
     checksum: int
     fitted: Fitted
-    knowledge: Knowledge
+    lesson: _Lesson
 
 
 class FullModel:
@@ -54,13 +65,11 @@ class FullModel:
         if first and first.checksum == checksum:
             return first.fitted  # so that the same images never give two answers
         survey = Survey(images, self._settings.frame, self._chirps)
-        fitted, knowledge = self._fit(
-            images, unreliable, survey, first and first.knowledge, threads
-        )
+        fitted, lesson = self._fit(images, unreliable, survey, first and first.lesson, threads)
         if first and fitted.unexplained > 1.5 * first.fitted.unexplained + 0.05:
             fitted, _ = self._fit(images, unreliable, survey, None, threads)
         if not first and fitted.converged and survey.signal > survey.noise / 10:
-            self._first = _First(checksum, fitted, knowledge)
+            self._first = _First(checksum, fitted, lesson)
         return fitted
 
     def _fit(
@@ -68,31 +77,44 @@ class FullModel:
         images: Array,
         unreliable: Array | None,
         survey: Survey,
-        earlier: Knowledge | None,
+        earlier: _Lesson | None,
         threads: int,
-    ) -> tuple[Fitted, Knowledge]:
+    ) -> tuple[Fitted, _Lesson]:
         settings, levels = self._settings, survey.levels
         levels = levels if settings.match_flux else np.full_like(levels, levels.mean())
-        known = earlier or self._assumed(survey)
+        known = earlier.knowledge if earlier else self._assumed(survey)
+        padded = earlier.padded if earlier else self._padded(known)
         noise = max(survey.noise, _CLEANEST * survey.signal, 1e-13)
+        thumbnail = _thumbnail(images, self._coarsest)
+        starts: dict[int, Array] = {}
+        ends: dict[int, Array] = {}
+        if earlier and np.std(thumbnail - earlier.thumbnail) < _ALIKE * thumbnail.std():
+            starts = earlier.starts
         x, count, coarser = np.empty(0), 0, None
-        for scale in self._scales(known):
+        for scale in self._scales(padded, max(starts, default=self._coarsest), known):
             scale.load(images, unreliable, levels, noise)
+            if coarser and scale.binning in starts:
+                x = x - starts[coarser.binning]
             x = coarser.refined(x, scale.binning) if coarser else scale.zeros()
+            x += starts.get(scale.binning, 0)
             if earlier:
-                known = replace(known, beliefs=earlier.beliefs, softness=earlier.softness)
+                taught = earlier.knowledge
+                known = replace(known, beliefs=taught.beliefs, softness=taught.softness)
             elif coarser:
                 known = replace(known, beliefs=known.beliefs.below(_TRUSTED / coarser.binning))
             state, steps, last, converged = self._settle(
                 scale, x, known, survey, bool(earlier), threads
             )
             x, known, count = state.x, state.knowledge, count + steps
+            ends = {b: one for b, one in ends.items() if b == 2 * scale.binning} | {
+                scale.binning: x
+            }
             if last:
                 break
             coarser = scale
-        return replace(
-            _collected(scale, state, survey, levels), iterations=count, converged=converged
-        ), known
+        fitted = _collected(scale, state, survey, levels)
+        lesson = _Lesson(known, padded, ends, thumbnail)
+        return replace(fitted, iterations=count, converged=converged), lesson
 
     def _settle(
         self,
@@ -105,7 +127,7 @@ class FullModel:
     ) -> tuple[Round, int, bool, bool]:
         """Return the last round, the steps, whether no finer scale is needed, and convergence."""
         costly, limit = scale.size > _CHEAP, self._settings.iterations
-        steps, spent, quiet = _STEPS // 2 if practised or costly else _STEPS, 0, 0
+        steps, spent, quiet = _STEPS // (1 + costly) // (1 + 2 * practised), 0, 0
         while spent < limit:
             state = descend(scale, x, known, min(steps, limit - spent), threads)
             x, known, spent = state.x, state.knowledge, spent + max(state.iterations, 1)
@@ -140,23 +162,36 @@ class FullModel:
             settings.tie or 0.0,
         )
 
-    def _scales(self, known: Knowledge) -> Iterator[Scale]:
-        settings, frame, planes = self._settings, self._settings.frame, len(self._chirps)
-        binning = 1 << max(min(frame.shape) // _COARSEST, 1).bit_length() - 1
-        if settings.boundary == "periodic":
-            binning, padded = math.gcd(binning, *frame.shape), frame.shape
-        else:
-            blur = known.optics.spread * np.abs(self._chirps).max()
-            margin = 4 * Defocus(self._chirps).reach + blur
-            padded = tuple(
-                binning * fast_length(2 * math.ceil((n + min(margin / d + 24, n)) / binning)) // 2
-                for n, d in zip(frame.shape, frame.spacing, strict=True)
-            )
+    @property
+    def _coarsest(self) -> int:
+        shape = self._settings.frame.shape
+        binning = 1 << max(min(shape) // _COARSEST, 1).bit_length() - 1
+        return math.gcd(binning, *shape) if self._settings.boundary == "periodic" else binning
+
+    def _padded(self, known: Knowledge) -> tuple[int, ...]:
+        frame, binning = self._settings.frame, self._coarsest
+        if self._settings.boundary == "periodic":
+            return frame.shape
+        margin = 4 * Defocus(self._chirps).reach + known.optics.spread * np.abs(self._chirps).max()
+        return tuple(
+            binning * fast_length(2 * math.ceil((n + min(margin / d + 24, n)) / binning)) // 2
+            for n, d in zip(frame.shape, frame.spacing, strict=True)
+        )
+
+    def _scales(self, padded: tuple[int, ...], binning: int, known: Knowledge) -> Iterator[Scale]:
+        frame, planes = self._settings.frame, len(self._chirps)
         while binning:
             size = math.prod(padded) // binning**2
             require_memory((_BYTES + 16 * planes) * size, "method='nonlinear' on this stack")
             yield Scale(frame, padded, binning, planes, known.optics.sectors)
             binning //= 2
+
+
+def _thumbnail(images: Array, binning: int) -> Array:
+    """Return what differs between the planes, which tells one object from another."""
+    small = np.array([binned(image, binning) for image in images])
+    small /= small.mean(axis=(1, 2), keepdims=True)
+    return np.asarray(small - small.mean(axis=0 if len(small) > 1 else None))
 
 
 def _collected(scale: Scale, state: Round, survey: Survey, levels: Array) -> Fitted:

@@ -127,7 +127,6 @@ class Scale:
         terms: Array,
         tables: Tables,
         threads: int,
-        *,
         by_terms: Array | None = None,
         residuals: Array | None = None,
     ) -> tuple[float, float]:
@@ -171,10 +170,8 @@ class Scale:
                 by_terms[[ZOOM, TURN]] = -2 * pulls * tables.weights / self.size
         return cost
 
-    def residuals(self, x: Array, terms: Array, tables: Tables, threads: int) -> Array:
-        """Return each plane's, as a share of the light; zero where a pixel does not count."""
-        residuals = np.empty_like(self._roots)
-        self.evaluate(x, self.zeros(), terms, tables, threads, residuals=residuals)
+    def counted(self, residuals: Array) -> Array:
+        """Return `evaluate`'s residuals, shares of the light, with 0 where a pixel is left out."""
         weights = self._weights if self._warp is None else self._warp.weights
         return residuals if weights is None else residuals * weights
 

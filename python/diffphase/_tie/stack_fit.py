@@ -19,7 +19,9 @@ from .stage import PLANES_TO_CALIBRATE, Freedom, sensitivities
 
 _SINGLE = np.dtype(np.float32)
 _NEGLIGIBLE = 1e-4
-_SLOPES = 5e4  # The penalty on slopes weighs like so many independent ones.
+# The penalty on slopes weighs like so many independent ones: at most, and for each pixel. More on a
+# coarse grid would lock in a wrong ground before the objects have their shapes.
+_SLOPES, _SLOPES_EACH = 3.5e4, 5
 _SOFTEST = 0.025  # of the mean slope: level ground, if the noise is less
 _CROWDING = 1.5  # Level ground leaves all of the phase's power to a part of the frame.
 _BROAD = 12  # cycles a frame
@@ -79,13 +81,16 @@ def descend(scale: Scale, x: Array, known: Knowledge, steps: int, threads: int) 
     axes, curvatures = freedom.axes(sensitivities(scale, x, optics, terms, signal) * known.weights)
     level = float(np.average(noise, weights=signal.sum(axis=0)))
     patterns, by_terms = freedom.patterns @ axes, np.zeros_like(terms)
+    residuals = np.empty((scale.planes, *scale.shape), np.float32)
+    last_tried = np.empty_like(x[0]).view(np.float32)
 
     def objective(values: Values, gradients: Values) -> tuple[float, float]:
         report_step("{} x {} pixels".format(*scale.shape))
         now = freedom.nominal + patterns @ values["instrument"]
         cost = scale.evaluate(
-            values["images"], gradients["images"], now, tables, threads, by_terms=by_terms
+            values["images"], gradients["images"], now, tables, threads, by_terms, residuals
         )
+        last_tried[:] = values["images"][0]
         gradients["instrument"][:] = np.tensordot(by_terms, patterns)
         return cost
 
@@ -106,7 +111,9 @@ def descend(scale: Scale, x: Array, known: Knowledge, steps: int, threads: int) 
     )
     x = blocks["images"].value.view(np.complex64)
     freedom = freedom.moved(axes, blocks["instrument"].value, curvatures / (curvatures + level))
-    residuals = scale.residuals(x, freedom.terms, tables, threads)
+    if not np.array_equal(last_tried, blocks["images"].value[0]):
+        scale.evaluate(x, scale.zeros(), freedom.terms, tables, threads, None, residuals)
+    residuals = scale.counted(residuals)
     unsure = (1 - shares[0]) * variances[0] * modes
     more = _absorption_with_phase(scale, x, known.tie, shares[1] / variances[1], unsure)
     x[1] -= np.float32(more) * x[0]
@@ -164,7 +171,8 @@ def _flatness(scale: Scale, phase: Array, known: Knowledge, noise: Array) -> tup
     # Halfway, since a softer penalty makes the ground flatter, and the two would swing.
     softness = float(np.sqrt(known.softness * max(ground / mean, _SOFTEST)))
     side = max(scale.shape) * scale.binning
-    weight = _SLOPES * np.interp(4 / side, scale.rings.radius, noise) / slopes.size / mean
+    share = min(_SLOPES / slopes.size, _SLOPES_EACH)
+    weight = share * np.interp(4 / side, scale.rings.radius, noise) / mean
     # It must not outweigh the data at more than two cycles a frame.
     strength = 4 * known.weights @ known.freedom.terms[DEFOCUS] ** 2 * (4 * np.pi / side) ** 2
     limit = strength * softness * mean / scale.binning**2 / scale.size

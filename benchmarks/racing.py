@@ -44,7 +44,7 @@ def race(benchmark, ours, peers, rounds, summary=min):
 
 def record(job, peer, ours, theirs, target=None):
     ratio = theirs / ours
-    verdict = "" if target is None else f"{target:g}x" + (" **missed**" if ratio < target else "")
+    verdict = "" if target is None else f"{target:.3g}x" + (" **missed**" if ratio < target else "")
     tables[RATIOS].append([job, peer, duration(ours), duration(theirs), f"{ratio:.3g}x", verdict])
 
 

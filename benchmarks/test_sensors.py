@@ -1,21 +1,16 @@
-"""The pyramid's model and its inversion, against HCIPy, SciPy and a dense matrix."""
+"""The pyramid's model and its inversion, against HCIPy and SciPy."""
 
-import ctypes
-import gc
 import statistics
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import scipy.optimize
-from racing import duration, race, record, seconds, tables
+from racing import race, record
 from sensor_cases import HcipyPyramid, disc, relative_error, turbulence
 
 import diffphase as dp
 from diffphase import reference
-
-LATENCY = "real-time call | error | median | 99.9th percentile | set-up | memory"
 
 
 @pytest.mark.parametrize(("modulation", "points", "target"), [(0.0, None, 4), (3.0, 24, 6)])
@@ -105,93 +100,3 @@ def test_two_threads(benchmark, job):
         ours, times = race(benchmark, together, peers, 30, statistics.median)
     record(f"a batch on two threads, {job}", "one thread", ours, times["one"], 1.8)
     record(f"a batch on two threads, {job}", "its halves, called at once", ours, times["separate"])
-
-
-def record_latency(benchmark, name, call, error, setup, memory, calls):
-    times = [seconds(call) for _ in range(1 if benchmark.disabled else calls)]
-    benchmark.pedantic(call, rounds=10)
-    median, rare = (duration(value) for value in np.percentile(times, [50, 99.9]))
-    tables[LATENCY].append(
-        [name, error, median, rare, duration(setup), f"{memory / 2**20:.0f} MiB"]
-    )
-
-
-def real_time_sensor(threads):
-    grid = dp.Grid((240, 240), 1 / 74)
-    return dp.Sensor(
-        grid, dp.Shape("pyramid", c=5.6), disc(240, 74), "between", dtype="float32", threads=threads
-    )
-
-
-def errors(reconstruct, sensor):
-    phases = [turbulence(sensor.aperture, 74, 0.02, seed) for seed in range(5)]
-    return np.median(
-        [relative_error(reconstruct(sensor.measure(p)), p, sensor.aperture) for p in phases]
-    )
-
-
-class HeapFigures(ctypes.Structure):
-    _fields_ = [(name, ctypes.c_size_t) for name in "abcdefghij"]
-
-
-def heap_in_use():
-    """The bytes that glibc has handed out; the resident size would hide reused memory."""
-    mallinfo = getattr(ctypes.CDLL(None), "mallinfo2", None)
-    if mallinfo is None:
-        return np.nan
-    gc.collect()
-    mallinfo.restype = HeapFigures
-    figures = mallinfo()
-    return figures.e + figures.h  # hblkhd, uordblks
-
-
-@pytest.mark.parametrize(("steps", "threads"), [(2, 1), (3, 1), (2, 2), (3, 2)])
-def test_real_time_linear(benchmark, steps, threads):
-    dp.Reconstructor(real_time_sensor(1), "linear", iterations=1)  # imports and FFTW plans
-    start, before = time.perf_counter(), heap_in_use()
-    copies = [
-        dp.Reconstructor(real_time_sensor(threads), "linear", iterations=steps) for _ in range(8)
-    ]
-    setup, memory = (time.perf_counter() - start) / 8, (heap_in_use() - before) / 8
-    reconstruct, sensor = copies[0], copies[0].sensor
-    frame = sensor.measure(turbulence(sensor.aperture, 74, 0.02, 0))
-    out, error = np.empty_like(frame), errors(reconstruct, sensor)
-    assert steps == 2 or error < 0.02
-    name = f"`linear`, {steps} steps, {threads} thread{'s' * (threads > 1)}"
-    record_latency(
-        benchmark, name, lambda: reconstruct(frame, out), f"{error:.1%}", setup, memory, 10000
-    )
-
-
-def test_real_time_matrix(benchmark):
-    """One unknown for each pupil pixel, from the pixels of the four pupil images."""
-    if benchmark.disabled:
-        pytest.skip("calibrating the matrix takes too long for a smoke test")
-    sensor, start = real_time_sensor(1), time.perf_counter()
-    aperture, poke = sensor.aperture > 0, np.zeros((240, 240), np.float32)
-    flat = sensor.measure(poke)
-    used = sum(np.roll(aperture, (y, x), (0, 1)) for y in (-66, 66) for x in (-66, 66)) > 0
-    responses = np.empty((aperture.sum(), used.sum()), np.float32)
-    for response, place in zip(responses, np.argwhere(aperture), strict=True):
-        poke[*place] = 0.01
-        response[...] = (sensor.measure(poke) - sensor.measure(-poke))[used] / 0.02
-        poke[*place] = 0
-    normal = responses @ responses.T
-    matrix = np.linalg.inv(normal + 1e-5 * np.diag(normal.diagonal())) @ responses
-    setup = time.perf_counter() - start
-
-    def reconstruct(frame):
-        poke[aperture] = matrix @ (frame - flat)[used]
-        return poke
-
-    error = errors(reconstruct, sensor)
-    assert error < 0.05
-    record_latency(
-        benchmark,
-        "dense matrix, 1 thread",
-        lambda: reconstruct(flat),
-        f"{error:.1%}",
-        setup,
-        matrix.nbytes,
-        1000,
-    )

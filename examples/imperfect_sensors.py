@@ -37,7 +37,7 @@ def judge(group, sensor, trials):
 
 
 def bench_trials(bench, sensor, photons):
-    resting = binned(bench.turbulence(bench.resting, 77))
+    resting = binned(bench.resting_phase)
     offset = resting - (0 if sensor.reference is None else sensor.reference)
     lit = replace(bench, photons=photons)
     phases = [bench.turbulence(rms, 1) for rms in SIZES]

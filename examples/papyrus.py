@@ -1,4 +1,4 @@
-"""Read measured frames of a modulated pyramid without an interaction matrix.
+"""Read a measured pyramid without an interaction matrix, and find where its mirror lies.
 
     DIFFPHASE_DATA=folder python examples/papyrus.py output-folder
 
@@ -12,29 +12,25 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.ndimage import binary_erosion, map_coordinates
+from scipy.ndimage import binary_erosion
 
 import diffphase as dp
 
 MODES = (1, 5, 10, 20, 30, 50, 80, 100, 150)
-ACTUATOR_PITCH = 5.0  # pixels
 
 
-def measured_phases(folder, modulation=5.0):
-    """Return the aperture, and a phase for the frame's measured change under each mirror mode."""
+def measured_changes(folder, modulation=5.0):
+    """Return the sensor, and the frame's measured change under each mirror mode."""
     sensor = dp.calibrate_pyramid(np.load(folder / "valid_pixel.npy"), modulation=modulation)
     changes = np.load(folder / f"int_mat_{'_'.join(map(str, MODES))}.npy")
-    reconstruct = dp.Reconstructor(sensor, method="linear", difference=True)
-    return sensor.aperture > 0, reconstruct(changes.T.reshape(-1, *sensor.frame_shape))
+    return sensor, changes.T.reshape(-1, *sensor.frame_shape)
 
 
-def commanded_shapes(folder, shape):
-    """Return each mode's actuator commands, interpolated onto the pupil."""
-    actuators = np.hypot(*(np.indices((17, 17)) - 8)) < 8.7
-    places = np.broadcast_arrays(*dp.Grid(shape, 1 / ACTUATOR_PITCH).coordinates())
+def actuator_maps(folder):
+    """Return each mode's commands on the mirror's own 17 x 17 grid."""
     maps = np.zeros((len(MODES), 17, 17))
-    maps[:, actuators] = np.load(folder / "M2C.npy")[:, MODES].T
-    return np.array([map_coordinates(np.rot90(one.T, 2), np.add(places, 8)) for one in maps])
+    maps[:, np.hypot(*(np.indices((17, 17)) - 8)) < 8.7] = np.load(folder / "M2C.npy")[:, MODES].T
+    return maps
 
 
 def correlations(phases, commands, aperture):
@@ -43,17 +39,22 @@ def correlations(phases, commands, aperture):
     return np.array([np.corrcoef(phase, command)[0, 1] for phase, command in pairs])
 
 
-def without_rim(aperture):
-    """Leave out one actuator's width at the rim, where interpolation says least of the mirror."""
-    return binary_erosion(aperture, iterations=int(ACTUATOR_PITCH))
-
-
 def main(data, output):
-    aperture, phases = measured_phases(data)
-    commands = commanded_shapes(data, aperture.shape)
+    sensor, changes = measured_changes(data)
+    maps, aperture = actuator_maps(data), sensor.aperture > 0
+    place = dp.register_mirror(sensor, maps, changes)
+    print(
+        f"the mirror is {'' if place.mirrored else 'not '}mirrored, turned by "
+        f"{np.degrees(place.rotation):.1f} degrees and shifted by {np.round(place.shift, 2)} "
+        f"pixels, with {place.scale:.2f} pixels between actuators"
+    )
+    commands = np.sign(place.gain) * place(maps)
+    phases = dp.Reconstructor(sensor, method="linear", difference=True)(changes)
     scores = correlations(phases, commands, aperture)
     print("correlations:", *(f"{score:.3f}" for score in scores), f"mean {scores.mean():.3f}")
-    print(f"without the rim: {correlations(phases, commands, without_rim(aperture)).mean():.3f}")
+    # At the rim, interpolation says least of the mirror's shape.
+    inner = binary_erosion(aperture, iterations=round(place.scale))
+    print(f"without the rim: {correlations(phases, commands, inner).mean():.3f}")
 
     figure = Figure(figsize=(11, 3.1), layout="constrained")
     axes = figure.subplots(2, len(MODES), subplot_kw={"xticks": [], "yticks": []})

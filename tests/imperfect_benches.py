@@ -1,4 +1,4 @@
-"""Pyramid sensors with the flaws of real benches, simulated by the NumPy reference.
+"""Pyramid sensors with the flaws of real benches, simulated by plain SciPy.
 
 The pupil is sampled three times as finely as the camera, which no calibrated sensor does.
 """
@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 import diffphase as dp
-from diffphase import reference
 
-FINE = 3
+FINE, PADDING = 3, 3
 
 
 @dataclass(frozen=True)
@@ -84,16 +83,25 @@ class Bench:
         phase, lit = np.fft.ifft2(spectrum).real, self.amplitude > 0
         return rms * (phase - phase[lit].mean()) / phase[lit].std()
 
+    @cached_property
+    def _optics(self):
+        """The mask, with its apex between four samples, and the tilt that makes up for that."""
+        size, spacing = PADDING * FINE * self.size, 1 / (FINE * self.diameter)
+        half_step = 0.5 / (size * spacing)
+        xi = fft.fftfreq(size, spacing) + half_step
+        return np.exp(1j * self.psi((xi[:, None], xi))).astype(np.complex64), half_step
+
+    @cached_property
+    def resting_phase(self):
+        return self.turbulence(self.resting, 77)
+
     def measure(self, phase, seed=0):
-        image = reference.sensor_image(
-            phase + self.turbulence(self.resting, 77),
-            self.psi,
-            self.amplitude,
-            [1 / (FINE * self.diameter)] * 2,
-            padding=3,
-            half_step=True,
-            spots=self.spots(),
-        )
+        field, (mask, half_step) = np.exp(-1j * (phase + self.resting_phase)), self._optics
+        places, image = np.arange(len(field)) / (FINE * self.diameter), np.zeros(field.shape)
+        for *spot, share in self.spots():
+            tilt = np.outer(*np.exp(2j * np.pi * np.outer(np.subtract(spot, half_step), places)))
+            spectrum = fft.fft2((self.amplitude * field * tilt).astype(np.complex64), mask.shape)
+            image += share * abs(fft.ifft2(spectrum * mask)[: len(field), : len(field)]) ** 2
         image = ndimage.gaussian_filter(binned(image), self.blur)
         image = image / image.mean() + self.stray
         image *= np.random.default_rng(1).normal(1, self.gain, self.shape)

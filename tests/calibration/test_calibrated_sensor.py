@@ -1,5 +1,7 @@
 import runpy
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import hcipy
 import numpy as np
@@ -63,21 +65,43 @@ def test_what_the_calibration_sets_cannot_be_overridden():
         dp.calibrate_pyramid(HcipyPyramid(telescope()).frame(), apex="pixel")
 
 
-def test_measured_frames_follow_the_mirror_commands(data_folder):
+@pytest.fixture(scope="module")
+def papyrus(data_folder):
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "papyrus.py"))
-    aperture, phases = example["measured_phases"](data_folder / "papyrus")
-    commands = example["commanded_shapes"](data_folder / "papyrus", aperture.shape)
-    # These guard the figures in docs/calibration.md.
-    assert example["correlations"](phases, commands, aperture).mean() > 0.925
-    assert example["correlations"](phases, commands, example["without_rim"](aperture)).mean() > 0.94
+    sensor, changes = example["measured_changes"](data_folder / "papyrus")
+    maps = example["actuator_maps"](data_folder / "papyrus")
+    place = dp.register_mirror(sensor, maps, changes)
+
+    def correlations(changes, pixels):
+        phases = dp.Reconstructor(sensor, "linear", difference=True)(changes)
+        return example["correlations"](phases, place(maps), pixels)
+
+    return SimpleNamespace(
+        sensor=sensor, changes=changes, maps=maps, place=place, correlations=correlations
+    )
 
 
-def test_frames_simulated_from_the_mirror_commands_give_them_back(data_folder):
-    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "papyrus.py"))
-    folder = data_folder / "papyrus"
-    sensor = dp.calibrate_pyramid(np.load(folder / "valid_pixel.npy"), modulation=5)
-    commands = example["commanded_shapes"](folder, sensor.grid.shape)
+def test_a_measured_mirror_is_found_where_its_makers_have_it(papyrus):
+    maps, place = papyrus.maps, papyrus.place
+    theirs = [np.rot90(one.T, 2) for one in maps]
+    typed = replace(place, shift=(0, 0), rotation=0, scale=5.0, mirrored=False)(theirs)
+    assert (
+        np.corrcoef(*(m[:, papyrus.sensor.aperture].ravel() for m in (typed, place(maps)))).min()
+        > 0.95
+    )
+    assert place.scale == pytest.approx(5.0, rel=0.05)
+
+
+def test_measured_frames_follow_the_mirror_commands(papyrus):
+    aperture = papyrus.sensor.aperture
+    inner = ndimage.binary_erosion(aperture, iterations=5)
+    # These guard the figures in docs/accuracy.md.
+    assert papyrus.correlations(papyrus.changes, aperture).mean() > 0.925
+    assert papyrus.correlations(papyrus.changes, inner).mean() > 0.94
+
+
+def test_frames_simulated_from_the_mirror_commands_give_them_back(papyrus):
+    sensor, commands = papyrus.sensor, papyrus.place(papyrus.maps)
     pokes = 0.01 * commands / commands[:, sensor.aperture].std(axis=1)[:, None, None]
     changes = sensor.measure(pokes) - sensor.measure(-pokes)
-    phases = dp.Reconstructor(sensor, "linear", difference=True)(changes)
-    assert example["correlations"](phases, commands, sensor.aperture).min() > 0.999
+    assert papyrus.correlations(changes, sensor.aperture).min() > 0.999

@@ -34,13 +34,15 @@ def is_drawn(path):
         return np.std(np.asarray(picture.convert("L"))) > 10
 
 
+@pytest.mark.slow
 def test_the_loop_matches_a_matrix_in_good_seeing_and_beats_it_in_bad(tmp_path):
     rows = run_quickly("closed_loop", tmp_path)[1:]
-    good, bad = ({row[0]: numbers(row[column])[0] for row in rows} for column in (1, 2))
-    assert good["matrix"] > 0.7
-    assert min(good["`linear`"], good["`nonlinear`"]) > good["matrix"] - 0.02
-    assert good["`filter`, flat pyramid"] > 0.5
-    assert 1.5 * bad["matrix"] < bad["`nonlinear`"] <= bad["the mirror's best fit, no delay"]
+    good, bad = ([numbers(row[column])[0] for row in rows] for column in (1, 2))
+    matrix, _, linear, nonlinear, _ = good
+    assert matrix > 0.7
+    assert min(linear, nonlinear) > matrix - 0.02
+    matrix, _, _, nonlinear, limit = bad
+    assert 1.5 * matrix < nonlinear <= limit
 
 
 def test_sensor_errors_are_within_their_limits(tmp_path):

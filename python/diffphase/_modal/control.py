@@ -17,7 +17,9 @@ from .basis import Basis, inverse_root
 # The share of the modes' information that is kept: at least, and where the matrix is small anyway.
 _ENOUGH, _ALL, _SMALL_MATRIX = 0.97, 0.9999, 2**20
 _MOST_EACH = 5  # entries for each mode, in a large matrix
-_DARKEST = 0.05  # of a lit pixel; weights follow photon noise down to this
+# Weights follow photon noise down to this share of a lit pixel. A loop's residual spills light on
+# pixels that are dark at rest, and an estimator that leans on those loses the loop.
+_DARKEST = 0.5
 _PROBES = 192
 
 

@@ -137,7 +137,7 @@ def _absorption_with_phase(
     """Return the multiple of the phase that the remaining log-amplitude still follows.
 
     What absorbs mostly also delays, so only the rest needs a prior of its own. `unsure` is the
-    phase's power that the data leave open; without it, the phase would shrink to fit the absorption.
+    phase's power that the data leave open; without it, the phase would shrink to the absorption.
     """
     # Fine detail would mislead: a slight defocus makes its phase look like absorption.
     broad = scale.rings.radius * max(scale.frame.shape) < _BROAD

@@ -15,7 +15,7 @@ ACTUATORS, MODES = 11, 70
 RATE, WIND = 1000, (8.0, 6.0)  # Hz, m/s
 DELAY, LEAK = 2, 0.995  # frames; the integrator's memory
 GAINS = (0.4, 0.8)
-SEEINGS = (0.5, 1.0, 1.4)  # arcseconds at 500 nm
+SEEINGS = (0.3, 0.6, 1.0)  # arcseconds at 500 nm
 
 ON_THE_SKY = replace(FLAWED, photons=1e6)
 LIT = FLAWED.amplitude > 0

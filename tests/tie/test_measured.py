@@ -41,7 +41,9 @@ def test_few_planes_of_that_cell_are_right_or_doubted(data_folder, planes):
 
 def test_yeast_stands_on_a_flat_ground(data_folder):
     images, options = measured_stack(data_folder, "yeast")
-    phase, empty = dp.tie(images, level=True, **options).phase, np.ones(images.shape[1:], bool)
+    with pytest.warns(dp.PhaseWarning, match="saturated"):
+        phase = dp.tie(images, level=True, **options).phase
+    empty = np.ones(phase.shape, bool)
     empty[12:100, 30:90] = False
     assert np.ptp(phase[empty]) < 0.5
     assert phase.max() > 2

@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
-from focus_cases import FAR_OPTICS, cell_object, propagate
+from focus_cases import FAR_OPTICS, cell_object, mirrored_stack, propagate
+from sensor_cases import relative_error
 
 import diffphase as dp
 
 Z = 1e-6 * np.array([-0.5, 0, 0.5])
 WIDE, _, FRAME = cell_object("single", 96)
 CELL, EMPTY = WIDE[FRAME], WIDE[FRAME] < 1e-3
+BEND = np.tensordot([0.4, 0.7], np.cos(np.pi * (np.indices((96, 96)) + 0.5) / 96), 1)
 
 
 def stack(phase=WIDE, z=Z):
@@ -17,11 +19,18 @@ def stack(phase=WIDE, z=Z):
 
 @pytest.mark.parametrize("level", [True, EMPTY], ids=["found", "given"])
 def test_a_bent_ground_becomes_flat_and_zero(level):
-    y, x = np.indices(WIDE.shape) / 96
-    images = stack(WIDE + 0.7 * np.cos(np.pi * x) + 0.4 * np.cos(np.pi * y))
+    images = mirrored_stack(np.exp(1j * (CELL + BEND)), Z, **FAR_OPTICS)
     result = dp.tie(images, Z, level=level, **FAR_OPTICS)
     assert np.abs(result.phase - CELL).max() < 0.04
     assert CELL[result.ground].max() < 0.02
+
+
+@pytest.mark.filterwarnings("ignore::diffphase.PhaseWarning")
+def test_auto_keeps_a_bend_that_the_images_show():
+    bent = CELL + 0.7 * np.cos(2 * np.pi * (np.arange(96) + 0.5) / 96)
+    images = mirrored_stack(np.exp(1j * bent), Z, **FAR_OPTICS)
+    phase = dp.tie(np.random.default_rng(0).poisson(1e7 * images), Z, **FAR_OPTICS).phase
+    assert relative_error(phase, bent) < 0.05
 
 
 def test_a_cells_dry_mass():

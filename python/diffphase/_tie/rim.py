@@ -41,18 +41,31 @@ def _factors(shape: tuple[int, ...], y: Array, x: Array, aspect: float) -> tuple
     return np.array(down), np.array(across)
 
 
+def _reduced(phase: Array, aspect: float) -> tuple[Array, Array]:
+    """Return the phase on a small grid, and the harmonic functions there, one in each row."""
+    factor = max(min(phase.shape) // _WORKING_SIDE, 1)
+    small = binned(phase - phase.mean(), factor).astype(float)
+    y, x = ((np.arange(n) + 0.5) * factor - 0.5 for n in small.shape)
+    down, across = _factors(phase.shape, y, x, aspect)
+    return small, (down[:, :, None] * across[:, None]).reshape(len(down), -1)
+
+
+def inner_rms(phase: Array, aspect: float) -> float:
+    """Return the rms of what neither the rim nor a change of the planes' flux can account for."""
+    small, basis = _reduced(phase, aspect)
+    y, x = np.indices(small.shape) / max(small.shape)
+    basis = np.vstack([basis, ((aspect * y) ** 2 + x**2).ravel()])
+    return float(np.std(small.ravel() - np.linalg.lstsq(basis.T, small.ravel())[0] @ basis))
+
+
 def with_rim_settled(phase: Array, aspect: float, *, keep_tilt: bool) -> tuple[Array, float]:
     """Return the phase with its ground levelled by that part, and the rms that stays in doubt.
 
     A phase without a ground stays as it is. `aspect` is a pixel's height over its width.
     """
-    factor = max(min(phase.shape) // _WORKING_SIDE, 1)
-    small = binned(phase - phase.mean(), factor).astype(float)
+    small, basis = _reduced(phase, aspect)
     if not (size := float(small.std())):
         return phase, 0.0
-    y, x = ((np.arange(n) + 0.5) * factor - 0.5 for n in small.shape)
-    down, across = _factors(phase.shape, y, x, aspect)
-    basis = (down[:, :, None] * across[:, None]).reshape(len(down), -1)
     values, weights, height = small.ravel(), np.ones(small.size), size
     for _ in range(_REWEIGHTINGS):
         weighted = basis * weights

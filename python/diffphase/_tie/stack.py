@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from .direct import TOLERABLE_BLUR, DirectSolver, Solution, has_stop
 from .fitted import Fitted
 from .full_model import FullModel
 from .geometry import Defocus
-from .rim import with_rim_settled
+from .rim import inner_rms, with_rim_settled
 from .scale import ACROSS, DEFOCUS, DOWN, FLUX, TURN, ZOOM
 from .settings import Settings
 from .weak_object import fit_weak_object
@@ -40,11 +40,24 @@ class StackSolver:
     ) -> Result:
         """Return the stack's phase; its doubts are listed but not yet announced."""
         method, stop = self._settings.method, self._direct.stop(images, defocus, threads)
-        if method not in ("ctf", "nonlinear"):
-            result = self._solve_directly(images, defocus, stop, threads)
-            if result is not None:
-                return result
-            method = "nonlinear"
+
+        def fit() -> Result:
+            chosen = "ctf" if method == "ctf" else "nonlinear"
+            return self._fit(chosen, images, unreliable, defocus, stop, threads)
+
+        if method in ("ctf", "nonlinear"):
+            return fit()
+        return self._solve_directly(images, defocus, stop, threads, fit)
+
+    def _fit(
+        self,
+        method: str,
+        images: Array,
+        unreliable: Array | None,
+        defocus: Defocus,
+        stop: Array | None,
+        threads: int,
+    ) -> Result:
         lit = self._direct.lit(images, defocus, stop, threads)
         if method == "ctf":
             within = None if lit.all() else lit
@@ -54,22 +67,27 @@ class StackSolver:
         return self._from_fit(method, fitted, images, lit, threads)
 
     def _solve_directly(
-        self, images: Array, defocus: Defocus, stop: Array | None, threads: int
-    ) -> Result | None:
-        """Return None if `auto` finds that the full fit will do better."""
+        self,
+        images: Array,
+        defocus: Defocus,
+        stop: Array | None,
+        threads: int,
+        fit: Callable[[], Result],
+    ) -> Result:
+        """`auto` turns to `fit` where the images show that it will do better."""
         settings, method = self._settings, self._settings.method
         # A stop's edge diffracts as the model says only in laser light.
         may_fit = method == "auto" and settings.boundary != "dirichlet"
         may_fit = may_fit and (stop is None or not has_stop(stop))
         if method == "paganin" or (method == "auto" and settings.tie):
             if may_fit and (defocus.chirps < 0).any():
-                return None
+                return fit()
             solution = self._direct.paganin(images, defocus, stop, threads)
             if may_fit and solution.blur > _GOOD_ENOUGH:
-                return None
+                return fit()
             return self._from_solution("paganin", solution, 0.0, _paganin_doubts(solution))
         if may_fit and stop is not None and not defocus.is_near:
-            return None
+            return fit()
 
         method = "exact" if method == "auto" else method
         solution = self._direct.differentiate(method, images, defocus, stop, threads)
@@ -79,25 +97,27 @@ class StackSolver:
             signs = read_signs(images, defocus)
         if open_frame and settings.boundary == "neumann":
             rim = rim_error(images, solution.phase)
-        if may_fit and open_frame and self._is_strained(solution, signs, rim):
-            return None
+        if may_fit and open_frame and signs.visible and min(images.shape[1:]) >= _SMALLEST_FIT:
+            if _is_strained(solution, signs):
+                return fit()
+            if self._is_uncertain(solution, rim):
+                # The fit's level ground may settle what is uncertain, but not overrule the images.
+                fitted = fit()
+                change = inner_rms(fitted.phase - solution.phase, settings.frame.spacing[0])
+                if change <= 3 * solution.noise_error + _GOOD_ENOUGH * fitted.phase.std():
+                    return fitted
         doubts = [*_derivative_doubts(method, solution, signs)]
         if settings.watch_flux:
             doubts += _flux_doubts(images, defocus)
         result = self._from_solution(method, solution, rim, doubts)
         return result if signs.visible and not solution.patchy else replace(result, error=None)
 
-    def _is_strained(self, solution: Solution, signs: Signs, rim: float) -> bool:
-        frame = self._settings.frame
-        if min(frame.shape) < _SMALLEST_FIT or not signs.visible:
+    def _is_uncertain(self, solution: Solution, rim: float) -> bool:
+        """Tell whether the long periods are worth a fit, unless the user has ruled on those."""
+        settings = self._settings
+        if solution.patchy or settings.cutoff is not None or settings.frame.size > _QUICK_FIT:
             return False
-        if solution.too_far or solution.blur > _GOOD_ENOUGH or signs.drifted or signs.bend > _BENT:
-            return True
-        if solution.patchy:
-            return False
-        # The fit's flat ground also settles the long periods, unless the user has ruled on those.
-        uncertain = math.hypot(solution.noise_error, rim) > _GOOD_ENOUGH * solution.phase.std()
-        return bool(uncertain) and self._settings.cutoff is None and frame.size <= _QUICK_FIT
+        return bool(math.hypot(solution.noise_error, rim) > _GOOD_ENOUGH * solution.phase.std())
 
     def _from_solution(
         self, method: str, solution: Solution, rim: float, doubts: list[str]
@@ -168,6 +188,10 @@ class StackSolver:
         if last is None or not np.array_equal(last[0], defocus.chirps):
             last = self._model = defocus.chirps, FullModel(self._settings, defocus.chirps)
         return last[1]
+
+
+def _is_strained(solution: Solution, signs: Signs) -> bool:
+    return solution.too_far or solution.blur > _GOOD_ENOUGH or signs.drifted or signs.bend > _BENT
 
 
 def _period(cutoff: float) -> float | None:

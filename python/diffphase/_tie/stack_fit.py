@@ -19,9 +19,9 @@ from .stage import PLANES_TO_CALIBRATE, Freedom, sensitivities
 
 _SINGLE = np.dtype(np.float32)
 _NEGLIGIBLE = 1e-4
-# The penalty on slopes weighs like so many independent ones: at most, and for each pixel. More on a
-# coarse grid would lock in a wrong ground before the objects have their shapes.
-_SLOPES, _SLOPES_EACH = 3.5e4, 5
+# The penalty on slopes weighs like so many independent ones: at most, and for each pixel and pixel of
+# a side. More on a coarse grid would lock in a wrong ground before the objects have their shapes.
+_SLOPES, _SLOPES_EACH = 3.5e4, 0.13
 _SOFTEST = 0.025  # of the mean slope: level ground, if the noise is less
 _CROWDING = 1.5  # Level ground leaves all of the phase's power to a part of the frame.
 _BROAD = 12  # cycles a frame
@@ -171,7 +171,7 @@ def _flatness(scale: Scale, phase: Array, known: Knowledge, noise: Array) -> tup
     # Halfway, since a softer penalty makes the ground flatter, and the two would swing.
     softness = float(np.sqrt(known.softness * max(ground / mean, _SOFTEST)))
     side = max(scale.shape) * scale.binning
-    share = min(_SLOPES / slopes.size, _SLOPES_EACH)
+    share = min(_SLOPES / slopes.size, _SLOPES_EACH * slopes.size**0.5)
     weight = share * np.interp(4 / side, scale.rings.radius, noise) / mean
     # It must not outweigh the data at more than two cycles a frame.
     strength = 4 * known.weights @ known.freedom.terms[DEFOCUS] ** 2 * (4 * np.pi / side) ** 2

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import one_of, require_memory, whole
 from .._result import announce
+from .._sensors.masks import remembering_masks
 from .._sensors.plan import SensorPlan
 from .._sensors.sensor import Sensor, attach_calibration, plan_of
 from .._shapes.shape import Shape, is_sampled, numeric_parameters
@@ -63,7 +64,7 @@ def calibrate(
     terms = _free_terms(start, fixed, freed)
     held = set() if _shows_instrument(plan, data) else terms & {"amplitude", "blur"} - freed
 
-    with ticker(progress) as tick:
+    with ticker(progress) as tick, remembering_masks():
         course = Course(data, frozenset(terms - held), tick)
         found = course.run(start, subsample)
         spreads = course.light_uncertainties(found)

@@ -16,7 +16,7 @@ from .survey import CLEARLY, UNPHYSICAL, misfit_of, recentred, survey
 
 _SURVEY_FRAMES = 2
 _SHORT, _LONG = 15, 30  # iterations of a stage
-_MOST_POLISHES = 4
+_POLISHES = (_LONG, _SHORT, _LONG, _LONG, _SHORT)
 _FINE = 2
 _SHUT = 0.15  # An amplitude below this share, 2% of the light, is taken for a shadow.
 _FAINT_MODULATION = 0.2  # lambda/D
@@ -46,7 +46,8 @@ class Course:
             return self._finish(self._wrapped_if_simulated(coarse, start))
         fine = coarse.relit(start.amplitude).resampled(subsample or _FINE).trimmed(_SHUT).widened()
         fine = self._fit("fine fit", self._fit("fine fit", fine, _SHORT), _LONG, loose=True)
-        if subsample is None:
+        # Fewer frames are easier to fit, so a coarse pupil that loses on those loses on all.
+        if subsample is None and fine.misfit > UNPHYSICAL * self._few._completed(coarse).misfit:
             coarse = self._completed(coarse)
             if fine.misfit > CLEARLY * coarse.misfit:
                 return self._finish(self._wrapped_if_simulated(coarse, start))
@@ -74,8 +75,12 @@ class Course:
             spreads[name] = _NUDGE * sizes[name] / np.sqrt(rise) if rise > 0 else np.inf
         return spreads
 
+    @property
+    def _few(self) -> Course:
+        return replace(self, frames=self.frames.first(_SURVEY_FRAMES))
+
     def _surveyed(self, start: Estimate) -> Estimate:
-        few = replace(self, frames=self.frames.first(_SURVEY_FRAMES))
+        few = self._few
         return survey(start, few.frames, self.free, lambda e: few._fit("survey", e, _SHORT))
 
     def _fit(self, step: str, estimate: Estimate, iterations: int, loose: bool = False) -> Estimate:
@@ -114,11 +119,11 @@ class Course:
             course = replace(self, free=self.free - {"source", "modulation"} | {"spots"})
         if "background" in self.free and self._needs_stray_light(found):
             course = replace(course, free=course.free | {"stray"})
-        for _ in range(_MOST_POLISHES):
+        for iterations in _POLISHES:
             before = found.misfit
             if "amplitude" in self.free:
                 found = found.trimmed(_SHUT)
-            found = course._fit("polishing", found, _LONG, loose=True)
+            found = course._fit("polishing", found, iterations, loose=True)
             if found.misfit > CLEARLY * before:
                 break
         return found

@@ -11,6 +11,7 @@ import numpy as np
 from .._arrays import Array
 from .._grid import Grid
 from .._sensors.detector import Detector
+from .._sensors.masks import remembering_masks
 from .._sensors.sensor import Sensor, plan_of
 from .._shapes.shape import Shape, numeric_parameters
 from .course import Course
@@ -33,6 +34,7 @@ class FittedPupil(NamedTuple):
     stopped: bool
 
 
+@remembering_masks()
 def fit_pupil(image: Array, centres: Array, radius: float) -> FittedPupil | None:
     """Return None if a pyramid does not explain the picture, which has no background."""
     grid, middle = Grid(image.shape, 0.5 / radius), (np.array(image.shape) - 1) / 2

@@ -67,7 +67,7 @@ def trace_outline(image: Array, centre: Array, radius: float) -> Outline:
 
 
 def _strongest_rims(image: Array, radius: float) -> tuple[Array, Array]:
-    from scipy import signal
+    from scipy import fft
 
     width = max(0.08 * radius, 0.7)
     reach = int(radius + 3 * width) + 1
@@ -78,7 +78,10 @@ def _strongest_rims(image: Array, radius: float) -> tuple[Array, Array]:
     kernel = inner / inner.sum() - outer / outer.sum()
     # Beyond the frame lies background, so a pupil that touches the frame keeps its rim.
     padded = np.pad(image, reach, constant_values=np.quantile(image, 0.1))
-    response = signal.fftconvolve(padded.astype(np.float32), kernel.astype(np.float32), "valid")
+    lengths = [fft.next_fast_len(n, real=True) for n in padded.shape]
+    spectra = [fft.rfft2(one.astype(np.float32), lengths) for one in (padded, kernel)]
+    response = fft.irfft2(spectra[0] * spectra[1], lengths)
+    response = response[2 * reach : padded.shape[0], 2 * reach : padded.shape[1]]
     rows, columns = np.ogrid[: image.shape[0], : image.shape[1]]
     places, steps = [], []
     for _ in range(5):

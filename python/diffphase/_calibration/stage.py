@@ -15,10 +15,11 @@ from .._images.regions import bridged
 from .._sensors.illumination import Weighted
 from .._sensors.model_based import averaged
 from .._sensors.sensor import plan_of
-from .dials import Dial, camera_terms, find_dials, spot_terms
+from .dials import camera_terms, find_dials, spot_terms
 from .edges import EdgePrior
 from .estimate import Estimate
 from .frames import Frames, continued
+from .panel import Panel
 
 SINGLE = np.dtype(np.float32)
 _PROBES = 12
@@ -30,7 +31,6 @@ _FIRST_CYCLES = 6
 _GAIN_SPREAD = 0.01
 STRAY_CYCLES = 8  # across the frame: stray light is broader than anything that a phase makes
 _AMPLITUDE_FLOOR = 0.1
-_UNSHARED = 0.3  # of a dial's effect, which the other blocks cannot mimic
 
 
 class Stage:
@@ -48,7 +48,7 @@ class Stage:
             **spot_terms(plan, plan.spots),
             **camera_terms(plan, estimate),
         }
-        self._dials: list[Dial] = find_dials(plan, estimate, free)
+        self._panel = Panel(find_dials(plan, estimate, free), self._terms)
         self._wavefronts = native(plan.on_window(estimate.wavefronts)[: len(frames)], SINGLE)
         self._known = None if frames.phases is None else plan.on_window(frames.phases)
         self._image = np.empty(plan.frame_shape, SINGLE)
@@ -74,7 +74,7 @@ class Stage:
         if not np.isfinite(self._variance):
             self._variance = 0.1 * np.mean(frames.residual(0, self._image) ** 2, dtype=float)
         self._edges = EdgePrior(self._amplitude, self._variance, self._plan.factor)
-        blocks, spreads = self._blocks()
+        blocks = self._blocks()
         if not loose and "wavefronts" in blocks:
             blocks["wavefronts"].ceiling = 0
 
@@ -101,7 +101,6 @@ class Stage:
             variance=outcome.variance,
             misfit=outcome.squares / len(frames),
             total=outcome.total,
-            spreads=self._estimate.spreads | spreads,
         )
 
     def _phase(self, wavefronts: Array, index: int) -> Array:
@@ -116,16 +115,11 @@ class Stage:
         model.set_channels(np.column_stack([terms["weights"], terms["tilts"]]).astype(float))
         model.set_camera(*(native(terms[name], SINGLE) for name in ("taps", "gain", "background")))
 
-    def _turned(self, changes: Array) -> dict[str, Array]:
-        terms = dict(self._terms) | {"masks": np.zeros_like(self._terms["masks"])}
-        for dial, change in zip(self._dials, changes.tolist(), strict=True):
-            for name, slope in dial.slopes.items() if change else ():
-                terms[name] = terms[name] + change * slope.reshape(terms[name].shape)
-        # A change of Psi turns the mask, and must not brighten it as its tangent would.
-        masks, tangent = self._terms["masks"], terms["masks"]
-        angle = (masks.conj() * tangent).imag
-        self._bend = masks * (np.cos(angle) - 1 + 1j * np.sin(angle))
-        return terms | {"masks": masks + tangent + self._bend - 1j * masks * angle}
+    def _first_residual(self, terms: Values) -> Array:
+        image = np.empty_like(self._image)
+        self._set(self._amplitude, terms)
+        self._plan.model.evaluate(self._phase(self._wavefronts, 0), image, self._plan.threads)
+        return self._frames.residual(0, image)
 
     def _spots(self, moves: Array) -> Weighted:
         """`moves` holds each spot's (y, x) in lambda/D, and the log of a factor on its light."""
@@ -134,8 +128,7 @@ class Stage:
         return Weighted(places, spots.weights * np.exp(moves[:, 2]))
 
     def _sums(self) -> dict[str, Array]:
-        wanted = {name for dial in self._dials for name in dial.slopes}
-        wanted |= {"amplitude", "gain"} & set(self._free)
+        wanted = self._panel.moved_terms | {"amplitude", "gain"} & set(self._free)
         wanted |= {"tilts", "weights"} if "spots" in self._free else set()
         wanted |= {"background"} if "stray" in self._free else set()
         shapes = self._terms | {"amplitude": self._amplitude}
@@ -151,7 +144,7 @@ class Stage:
 
     def _cost(self, values: Values, gradients: Values) -> tuple[float, float]:
         plan, frames, sums = self._plan, self._frames, self._sums()
-        terms = self._turned(self._axes @ values["dials"]) if self._dials else dict(self._terms)
+        terms = self._panel.terms(values["dials"]) if "dials" in values else dict(self._terms)
         if "spots" in values:
             terms |= spot_terms(plan, self._spots(values["spots"]))
         if "stray" in values:
@@ -173,16 +166,9 @@ class Stage:
 
         if "masks" in sums:
             plan.model.unpack_masks(sums["masks"].copy(), sums["masks"])
-            sums["masks"] -= 1j * self._terms["masks"] * (sums["masks"].conj() * self._bend).imag
         penalty = 0.0
-        if self._dials:
-            below = np.minimum(self._axes @ values["dials"] - [d.least for d in self._dials], 0)
-            penalty = float(self._walls @ below**2 / 2)
-            slopes = [
-                sum(np.vdot(sums[name], slope).real for name, slope in dial.slopes.items())
-                for dial in self._dials
-            ]
-            gradients["dials"][:] = (slopes + self._walls * below) @ self._axes
+        if "dials" in values:
+            penalty, gradients["dials"][:] = self._panel.gradient(values["dials"], sums)
         if "spots" in values:
             gradients["spots"][:] = self._spot_gradient(sums, terms["weights"])
         if "stray" in values:
@@ -195,7 +181,7 @@ class Stage:
             gradients["amplitude"][:] = (sums["amplitude"] + pull) * self._inside
         return misfit, penalty
 
-    def _blocks(self) -> tuple[dict[str, Block], dict[str, tuple[float, float]]]:
+    def _blocks(self) -> dict[str, Block]:
         plan, count, variance = self._plan, len(self._frames), self._variance
         seen, blocks = self._probe(), {}
         if self._known is None or "reference" in self._free:
@@ -226,12 +212,9 @@ class Stage:
             light = count * self._frames.values.mean(axis=0).reshape(-1, *plan.frame_shape[-2:])
             prior = ridge(light.sum(axis=0).clip(0) / 4, 1.0, SINGLE)
             blocks["gain"] = Block(self._terms["gain"] - 1, prior, variance / _GAIN_SPREAD**2)
-        if not self._dials:
-            return blocks, {}
-        strengths, spreads = self._find_axes()
-        prior = ridge(strengths, 1.0, SINGLE, reach=0.5)
-        blocks["dials"] = Block(np.zeros(len(self._dials)), prior, _HOLD * variance)
-        return blocks, spreads
+        if self._panel.moved_terms:
+            blocks["dials"] = self._panel.block(self._first_residual, count, _HOLD * variance)
+        return blocks
 
     def _modes(self, seen: Array, domain: Array, floor: float) -> Modes:
         window = Grid(seen.shape, self._plan.grid.spacing)
@@ -258,31 +241,10 @@ class Stage:
                 powers[name] = powers.get(name, 0) + value**2 / _PROBES
         return powers
 
-    def _find_axes(self) -> tuple[Array, dict[str, tuple[float, float]]]:
-        """Turn the dials, in units of their reach, into combinations that the frames see apart."""
-        plan, reaches = self._plan, np.array([dial.reach for dial in self._dials])
-        at_rest, image, columns = self._frames.residual(0, self._image), self._image.copy(), []
-        for change in np.diag(0.02 * reaches):
-            self._set(self._amplitude, self._turned(change))
-            plan.model.evaluate(self._phase(self._wavefronts, 0), image, plan.threads)
-            columns.append(np.ravel(self._frames.residual(0, image) - at_rest) / 0.02)
-        strengths, axes = np.linalg.eigh(
-            len(self._frames) * np.inner(columns, columns).astype(float)
-        )
-        strengths = strengths.clip(1e-9 * strengths.max() + 1e-30)
-        self._walls = 10 * (axes**2 @ strengths) / reaches**2
-        self._axes = reaches[:, None] * axes
-        spreads = np.sqrt(self._axes**2 @ (1 / strengths))
-        return _UNSHARED * strengths, {
-            d.name: (float(s), d.reach) for d, s in zip(self._dials, spreads, strict=True)
-        }
-
     def _stored(self, values: Values) -> Estimate:
         plan, found = self._plan, self._estimate
-        for dial, change in zip(
-            self._dials, self._axes @ values["dials"] if self._dials else (), strict=True
-        ):
-            found = dial.turn(found, float(change))
+        if "dials" in values:
+            found = self._panel.stored(found, values["dials"])
         if "spots" in values:
             source = np.column_stack(self._spots(values["spots"]))
             plain = {"modulation": 0.0, "modulation_points": None, "modulation_weights": None}

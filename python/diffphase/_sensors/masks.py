@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +23,18 @@ _DOT_SAMPLES = 512
 # Samples for each lambda/D of a mask whose kernel is cut, and the most along an axis unless the
 # grid itself needs more. An edge's kernel is then right to 1% one pupil away.
 _FINENESS, _MOST_SAMPLES = 16, 1536
+_REMEMBERED = 6
+_memory: ContextVar[dict[Any, Array] | None] = ContextVar("masks", default=None)
+
+
+@contextmanager
+def remembering_masks() -> Iterator[None]:
+    """Let sensors that are built meanwhile share masks. No Shape may be changed meanwhile."""
+    token = _memory.set({})
+    try:
+        yield
+    finally:
+        _memory.reset(token)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +111,19 @@ class MaskSampler:
             plane = self.sampled_on.shape[-2:]
             tilt[-len(plane) :] = -0.5 / np.array(plane)
         return tilt
+
+    def planned(self, shape: Shape, dtype: np.dtype[Any]) -> Array:
+        """Return the masks for a model of this type."""
+        precision = np.complex64 if self.lags is not None and dtype == np.float32 else complex
+        memory = _memory.get()
+        if memory is None or self.lags is None:
+            return self(shape, precision)
+        lags = tuple(lag.tobytes() for lag in self.lags)
+        key = (shape, precision, lags, self.sampled_on, self.ratios.tobytes(), self.stop)
+        memory[key] = memory.pop(key) if key in memory else self(shape, precision)
+        if len(memory) > _REMEMBERED:
+            del memory[next(iter(memory))]
+        return memory[key]
 
     def __call__(self, shape: Shape, precision: type = complex) -> Array:
         """Return the masks, (ratios, *transform.shape)."""

@@ -70,7 +70,7 @@ class SensorPlan:
         self.instrument = Instrument(
             self._light(sensor),
             self.channels(self.spots),
-            np.concatenate([self.sampler(shape) for shape in self.shapes]),
+            np.concatenate([self.sampler.planned(shape, self.dtype) for shape in self.shapes]),
             Camera(
                 self.finer(view),
                 self.factor * detector.binning,

@@ -19,8 +19,8 @@ from .stage import PLANES_TO_CALIBRATE, Freedom, sensitivities
 
 _SINGLE = np.dtype(np.float32)
 _NEGLIGIBLE = 1e-4
-# The penalty on slopes weighs like so many independent ones: at most, and for each pixel and pixel of
-# a side. More on a coarse grid would lock in a wrong ground before the objects have their shapes.
+# The penalty on slopes weighs like so many independent ones: at most, and times the cube of a
+# grid's side. More on a coarse grid would lock in a wrong ground before objects have their shapes.
 _SLOPES, _SLOPES_EACH = 3.5e4, 0.13
 _SOFTEST = 0.025  # of the mean slope: level ground, if the noise is less
 _CROWDING = 1.5  # Level ground leaves all of the phase's power to a part of the frame.

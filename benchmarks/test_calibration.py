@@ -17,6 +17,7 @@ def bench(grid, modulation):
         "pyramid", faces=0.6 * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)]), roof=0.5
     )
     options = {"wrap": False, "subsample": 3, "detector": dp.Detector(blur=0.5)}
+    options["modulation_points"] = 64 if modulation else None  # as good as a continuous circle
     return dp.Sensor(grid, prism, pupil, modulation=modulation, dtype="float32", **options)
 
 

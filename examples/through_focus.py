@@ -1,6 +1,6 @@
 """Show the sign of a through-focus phase, and measure `tie` on simulated and measured images.
 
-The measured images are read from the folders hela and microlens in $DIFFPHASE_DATA, if it is set.
+The measured images are read from $DIFFPHASE_DATA, if it is set.
 """
 
 import os
@@ -15,9 +15,12 @@ from focus_cases import (
     bump,
     lens_curvatures,
     measured_pair,
+    measured_stack,
     noisy_far_stack,
+    off_axis_error,
     propagate,
 )
+from imperfect_microscopes import BOTH, SCOPES
 from matplotlib.figure import Figure
 from sensor_cases import relative_error
 
@@ -30,9 +33,10 @@ OBJECTS = {
     "cut": "a cell cut by the frame",
     "crowded": "crowded cells",
 }
+CELL_CREDIT = "Data: Ralf Mouthaan, github.com/ralfmouthaan/DHM. MIT licence."
 CREDIT = (
-    "Data: Chao Zuo's US-TIE package (Zhang et al., doi 10.1364/OL.391823), "
-    "by way of github.com/jaybee-117/Lensless_DIHM. BSD licence."
+    "Data: Chao Zuo's US-TIE package (doi 10.1364/OL.391823), BSD licence; "
+    "yeast: Pietsch et al. (doi 10.7554/eLife.79812), MIT licence."
 )
 
 
@@ -75,25 +79,58 @@ def far_row(kind, size):
     return OBJECTS[kind], f"`{result.method}`", percent(ours), percent(theirs)
 
 
+def microscope_row(name):
+    """Each cell has the true error, and then the result's own estimate."""
+    scope, cells = SCOPES[name], []
+    for stated in (BOTH, BOTH[:1], ()):
+        result = dp.tie(scope.images, threads=1, **scope.options(*stated))
+        error, estimate = (
+            relative_error(result.phase, scope.phase),
+            result.error / scope.phase.std(),
+        )
+        cells.append(f"{percent(error)} ({percent(estimate)}){', warned' * bool(result.warnings)}")
+    return name, *cells
+
+
+def cell_row(data, path):
+    images, options = measured_stack(data, "dhm")
+    plain, result = (dp.tie(images, level=level, threads=1, **options) for level in (False, True))
+    pixel_size, hologram = options["pixel_size"], np.load(data / "dhm" / "off_axis.npz")["phase"]
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    left, middle, right = figure.subplots(1, 3, sharey=True)
+    show(left, images[6], pixel_size, "one of nine measured images", cmap="gray")
+    style = {"vmin": -0.2, "vmax": np.quantile(result.phase, 0.9999)}
+    show(middle, result.phase, pixel_size, "diffphase, with level=True", **style)
+    image = show(right, hologram, 4 * pixel_size, "an off-axis hologram's phase", **style)
+    figure.colorbar(image, label="phase (rad)", shrink=0.85)
+    figure.supxlabel(CELL_CREDIT, fontsize=8)
+    figure.savefig(path, dpi=90, pil_kwargs={"quality": 88})
+    errors = [percent(off_axis_error(data, one.phase)) for one in (plain, result)]
+    return "dhm", f"`{result.method}`", "{} from the hologram; {} with `level=True`".format(*errors)
+
+
 def measured_rows(data, path):
-    figure = Figure(figsize=(11, 4.3), layout="constrained")
-    panels = figure.subplots(1, 2, width_ratios=(3, 4))
+    figure = Figure(figsize=(13, 3.7), layout="constrained")
+    panels = figure.subplots(1, 3, width_ratios=(3, 4, 3))
     rows = []
-    for panel, name in zip(panels, ("hela", "microlens"), strict=True):
-        images, options = measured_pair(data, name)
-        result, pixel_size = dp.tie(images, threads=1, **options), options["pixel_size"]
-        low, high = np.percentile(result.phase[result.mask], [0.5, 99.5])
-        lit = np.where(result.mask, result.phase, np.nan)
+    for panel, name in zip(panels, ("hela", "microlens", "yeast"), strict=True):
+        images, options = (measured_stack if name == "yeast" else measured_pair)(data, name)
+        result = dp.tie(images, threads=1, level=name == "yeast", **options)
+        lit = result.phase if result.mask is None else np.where(result.mask, result.phase, np.nan)
+        (low, high), pixel_size = np.nanpercentile(lit, [0.5, 99.5]), options["pixel_size"]
         image = show(panel, lit, pixel_size, name, vmin=low, vmax=high)
         figure.colorbar(image, label="phase (rad)", extend="both")
         if name == "hela":
             found = f"span {high - low:.2f} rad"
+        elif name == "yeast":
+            lit[12:100, 30:90] = np.nan  # the cells and the trap
+            found = f"the empty ground spans {np.nanmax(lit) - np.nanmin(lit):.2f} rad"
         else:
             lenses = (f"{value:.4f}" for value in lens_curvatures(result.phase, pixel_size))
             found = f"curvatures {', '.join(lenses)} rad/µm²"
         rows.append((name, f"`{result.method}`", found))
     figure.supxlabel(CREDIT, fontsize=8)
-    figure.savefig(path, dpi=100, pil_kwargs={"quality": 88})
+    figure.savefig(path, dpi=90, pil_kwargs={"quality": 88})
     return rows
 
 
@@ -101,8 +138,13 @@ def main(output, quick):
     draw_sign(output / "sign.png")
     rows = [far_row("single", 96)] if quick else [far_row(kind, 128) for kind in OBJECTS]
     report(output / "far-planes.md", ("object", "`auto` picks", "error", "solvephase's best"), rows)
+    if not quick:
+        header = ("microscope", "both apertures stated", "the objective's alone", "neither")
+        report(output / "microscopes.md", header, map(microscope_row, SCOPES))
     if data := os.environ.get("DIFFPHASE_DATA"):
         rows = measured_rows(Path(data), output / "measured.jpg")
+        if not quick:
+            rows.insert(0, cell_row(Path(data), output / "cell.jpg"))
         report(output / "measured.md", ("images", "`auto` picks", "result"), rows)
     else:
         print("The measured images are skipped: DIFFPHASE_DATA is not set.")

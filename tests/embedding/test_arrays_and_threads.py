@@ -24,6 +24,9 @@ def make(kind, threads):
         return dp.Multiplier(GRID, "cone", threads=threads), PHASES
     if kind == "sensor":
         return sensor.measure, PHASES
+    if kind == "modal":
+        modes = dp.zernike_modes(APERTURE, 20)[1:]
+        return dp.ModalReconstructor(sensor, modes), sensor.measure(PHASES)
     if kind == "tie":
         optics, z = {"wavelength": 5e-7, "pixel_size": 1e-6}, [-1e-6, 1e-6]
         stacks = [
@@ -37,7 +40,7 @@ def make(kind, threads):
 
 
 @pytest.fixture(
-    scope="module", params=["multiplier", "sensor", "filter", "linear", "nonlinear", "tie"]
+    scope="module", params=["multiplier", "sensor", "filter", "linear", "nonlinear", "modal", "tie"]
 )
 def job(request):
     alone, inputs = make(request.param, 1)

@@ -42,21 +42,40 @@ void multiply_matrices(const T* a, const T* b, T* out, size_t rows, size_t inner
   });
 }
 
-double row_product(const double* row, const double* values, size_t count) {
-  return simd_sum(0, count, [=](size_t i) { return row[i] * values[i]; });
-}
+constexpr size_t kStreams = 6;  // rows of the matrix that are read together: one waits for memory
 
-// Each entry counts as a signed word with its bits at the top.
-double row_product(const std::uint32_t* row, const float* values, size_t count) {
-  const auto entry = [](std::uint32_t bits) {
-    return static_cast<float>(static_cast<std::int32_t>(bits));
-  };
-  return simd_sum(0, count / 2,
-                  [=, second = values + count / 2](size_t i) {
-                    return entry(row[i] & 0xffff0000U) * values[i] +
-                           entry(row[i] << 16U) * second[i];
-                  }) /
-         65536;
+// Each row's first half times the first half of `values`, plus the same of the second halves.
+template <class T>
+std::array<T, kStreams> row_products(const std::array<const MatrixWord<T>*, kStreams>& rows,
+                                     const T* values, size_t half) {
+  constexpr size_t lanes = 32 / sizeof(T);
+  using Vector = typename Lanes<T, lanes>::Vector;
+  Vector sums[kStreams][2] = {};  // NOLINT: a std::array would drop the attributes
+  for (size_t i = 0; i < half; i += lanes) {
+    const Vector first = *reinterpret_cast<const Vector*>(values + i);
+    const Vector second = *reinterpret_cast<const Vector*>(values + half + i);
+#pragma GCC unroll 6
+    for (size_t row = 0; row < kStreams; ++row) {
+      if constexpr (std::is_same_v<T, float>) {
+        using Words = typename Lanes<MatrixWord<T>, lanes>::Vector;
+        using Signed = typename Lanes<std::make_signed_t<MatrixWord<T>>, lanes>::Vector;
+        // Each entry counts as a signed word with its bits at the top.
+        const Words words = *reinterpret_cast<const Words*>(rows[row] + i);
+        sums[row][0] += __builtin_convertvector(Signed(words & 0xffff0000U), Vector) * first;
+        sums[row][1] += __builtin_convertvector(Signed(words << 16U), Vector) * second;
+      } else {
+        sums[row][0] += *reinterpret_cast<const Vector*>(rows[row] + i) * first;
+        sums[row][1] += *reinterpret_cast<const Vector*>(rows[row] + half + i) * second;
+      }
+    }
+  }
+  std::array<T, kStreams> products{};
+#pragma GCC unroll 6
+  for (size_t row = 0; row < kStreams; ++row) {
+    const Vector both = (sums[row][0] + sums[row][1]) / (std::is_same_v<T, float> ? 65536 : 1);
+    for (size_t lane = 0; lane < lanes; ++lane) products[row] += both[lane];
+  }
+  return products;
 }
 
 }  // namespace
@@ -112,10 +131,19 @@ void ModalFilter<T>::apply(const T* frame, T* coefficients, size_t threads) cons
   const size_t count = terms_.chosen.size();
   T* kept = work->kept.data();
   for (size_t i = 0; i < count; ++i) kept[i] = work->reduced[terms_.chosen[i]];
-  for_parts(modes(), count, threads, [&](size_t begin, size_t end) {
-    for (size_t mode = begin; mode < end; ++mode) {
-      const MatrixWord<T>* row = terms_.matrix.data() + terms_.matrix.size() / modes() * mode;
-      coefficients[mode] = terms_.scales[mode] * static_cast<T>(row_product(row, kept, count));
+  const size_t words = terms_.matrix.size() / modes();
+  const size_t groups = (modes() + kStreams - 1) / kStreams;
+  for_parts(groups, kStreams * count, threads, [&](size_t begin, size_t end) {
+    for (size_t group = begin; group < end; ++group) {
+      // Rows far apart, so that each stream runs on into its next row.
+      std::array<const MatrixWord<T>*, kStreams> rows{};
+      for (size_t i = 0; i < kStreams; ++i) {
+        rows[i] = terms_.matrix.data() + words * std::min(group + i * groups, modes() - 1);
+      }
+      const auto products = row_products<T>(rows, kept, count / 2);
+      for (size_t i = 0, mode = group; mode < modes(); ++i, mode += groups) {
+        coefficients[mode] = terms_.scales[mode] * products[i];
+      }
     }
   });
 }

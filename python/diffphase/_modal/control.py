@@ -91,11 +91,14 @@ class Control:
             for axis in (1, 0)
         )
         energies = np.pad(energies, (0, _core.MODAL_TILE))[:height, :width]
+        strongest = np.sort(np.argsort(-energies, axis=None)[: _tiled(count)])
+        places = np.unravel_index(strongest, energies.shape)
+        height, width = (_tiled(lines.max() + 1) for lines in places)
         down, across = (
             np.pad(lines, [(0, 0), (0, _core.MODAL_TILE)])[:, :length]
             for lines, length in ((down, height), (across, width))
         )
-        self._chosen = np.sort(np.argsort(-energies, axis=None)[: _tiled(count)]).astype(np.uint32)
+        self._chosen = np.ravel_multi_index(places, (height, width)).astype(np.uint32)
         self._down, self._across = native(down.T, rows.dtype), native(across, rows.dtype)
 
     def row(self, mode: int) -> Array:

@@ -84,6 +84,14 @@ def test_the_stage_and_the_camera_are_found():
     assert np.sqrt(np.mean(result.misfit**2)) < 1.3 / np.sqrt(WORN.photons)
 
 
+@pytest.mark.slow
+def test_a_large_regular_array_is_not_lost_in_coarse_bins():
+    scope = Scope(planes=13, condenser=0.25, size=128, photons=1e8)
+    images = np.random.default_rng(0).poisson(np.tile(scope.images / 1e4, (16, 16)))
+    result = dp.tie(images.astype(np.uint16), **scope.options("objective_na"))
+    assert relative_error(result.phase, np.tile(scope.phase, (16, 16))) < 0.08
+
+
 def test_later_stacks_start_from_the_first_ones_instrument():
     scopes = [replace(LAMP, seed=seed) for seed in range(2)]
     solver = dp.TieSolver(LAMP.phase.shape, **LAMP.options("objective_na"))

@@ -24,6 +24,7 @@ from .stage import Freedom
 from .survey import Survey
 
 _COARSEST = 32  # pixels a side
+_WIDE = 16  # pixels of a bin that any stack may start from
 _TRUSTED = 0.25  # cycles a bin, up to which a scale learns the true spectra
 _STEPS = 20  # of a round
 _CHEAP = 1 << 16  # pixels of a grid on which long rounds and a confirming one are affordable
@@ -138,6 +139,8 @@ class FullModel:
             share = max(_OF_ERROR * state.error / (state.size + 1e-30), _LEAST_CHANGE)
             most = max(_MOST_CHANGE, share if costly and last else share / 2)
             share = min(share * (1 + (spent / 150) ** 2), most)
+            # With an earlier stack's priors, one round leaves little for the next to change.
+            share *= 3 if practised and last else 1
             share = (self._settings.tolerance or share) * (1 if last else 3)
             quiet = quiet + 1 if state.change <= share * state.size else 0
             if quiet > (last and not costly and not practised):
@@ -165,7 +168,9 @@ class FullModel:
     @property
     def _coarsest(self) -> int:
         shape = self._settings.frame.shape
-        binning = 1 << max(min(shape) // _COARSEST, 1).bit_length() - 1
+        # Bins far wider than diffraction reaches hold aliases, which would teach wrong spectra.
+        widest = max(int(1.5 * Defocus(self._chirps).reach), _WIDE)
+        binning = 1 << min(max(min(shape) // _COARSEST, 1), widest).bit_length() - 1
         return math.gcd(binning, *shape) if self._settings.boundary == "periodic" else binning
 
     def _padded(self, known: Knowledge) -> tuple[int, ...]:

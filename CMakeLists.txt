@@ -22,25 +22,21 @@ add_library(numerics OBJECT ${core_sources})
 target_include_directories(numerics SYSTEM PRIVATE ${FFTW_INCLUDE_DIR})
 target_link_libraries(_core PRIVATE numerics ${FFTW_DOUBLE} ${FFTW_SINGLE} Threads::Threads)
 
-# One translation unit a folder, so that its headers and templates are compiled once.
-foreach(source IN LISTS core_sources binding_sources)
-  cmake_path(GET source PARENT_PATH folder)
-  cmake_path(GET folder FILENAME folder)
-  set_source_files_properties(${source} PROPERTIES UNITY_GROUP ${folder})
-endforeach()
-
 # The hot loops ask for vectors themselves, and none is in the bindings: higher levels would only
 # double the time to build.
 target_compile_options(numerics PRIVATE $<$<CONFIG:Release>:-O2 -ftree-vectorize>)
-target_compile_options(_core PRIVATE $<$<CONFIG:Release>:-O1>)
+target_compile_options(_core PRIVATE $<$<CONFIG:Release>:-Og>)
 set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
 foreach(target _core numerics)
-  set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP
+  # One translation unit each, so that headers and templates are compiled once.
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0
                         POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden)
   target_include_directories(${target} PRIVATE cpp)
   # The two math flags change no result: they let loops with sqrt and selects vectorise.
   target_compile_options(${target} PRIVATE -Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wno-psabi
                          -fopenmp-simd -fno-math-errno -fno-trapping-math -ffp-contract=fast)
+  # GCC otherwise spends a tenth of its time collecting garbage.
+  target_compile_options(${target} PRIVATE $<$<CXX_COMPILER_ID:GNU>:--param=ggc-min-heapsize=786432>)
   if(DIFFPHASE_WERROR)
     target_compile_options(${target} PRIVATE -Werror)
   endif()

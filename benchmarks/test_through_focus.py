@@ -27,8 +27,8 @@ if sys.argv[2] == "filter":
     sensor = dp.Sensor(dp.Grid((size, size)), "cone", threads=1)
     call, data = dp.Reconstructor(sensor, "filter"), images[0]
 else:
-    optics = {"wavelength": 5e-7, "pixel_size": 1e-6}
-    call, data = dp.TieSolver((size, size), [0, 1e-6], threads=1, **optics), images
+    optics = {"wavelength": 5e-7, "pixel_size": 1e-6, "method": "exact", "threads": 1}
+    call, data = dp.TieSolver((size, size), [0, 1e-6], **optics), images
 times = []
 for _ in range(5):
     start = time.perf_counter()

@@ -166,6 +166,8 @@ class Optics:
 
     def blurred(self, chirps: Array, radius: Array) -> Array:
         """Return the transfer of a blurred coherent image, as in `correction`."""
+        if not self.lit_sine:
+            return self.coherent(chirps, radius)
         blur, _ = self.source.blur(np.outer(chirps * self.spread, 2 * np.pi * radius) ** 2)
         return np.asarray(blur * self.coherent(chirps, radius))
 

@@ -24,34 +24,45 @@ class Signs(NamedTuple):
     """Whether it exceeds the noise at all."""
 
 
+def _mean_product(first: Array, second: Array) -> float:
+    axes = list(range(first.ndim))
+    return float(np.einsum(first, axes, second, axes, [])) / first.size
+
+
 def _variance_beyond_noise(lines: Array) -> tuple[float, float]:
     """Return what neighbours along the last axis share, and the variance that they do not."""
-    shared = float(np.mean(lines[..., 1:] * lines[..., :-1]))
-    return shared, float(np.mean(lines**2)) - shared
+    shared = _mean_product(lines[..., 1:], lines[..., :-1])
+    return shared, _mean_product(lines, lines) - shared
 
 
 def read_signs(images: Array, defocus: Defocus) -> Signs:
     """Look at a sample of the rows of two or more planes."""
-    step = -(-images[0].size // _SAMPLES)
-    above, rows, below = (
-        images[:, k : k + images.shape[1] - 2 : step].astype(float) for k in range(3)
-    )
-    levels = rows.mean(axis=(1, 2), keepdims=True) + 1e-300
-    rows /= levels
+    count, step = len(images), -(-images[0].size // _SAMPLES)
+    above, rows, below = (images[:, k : k + images.shape[1] - 2 : step] for k in range(3))
+    scales = 1 / (rows.mean(axis=(1, 2), dtype=float) + 1e-300)
+
+    def combined(weights: Array | float, planes: Array) -> Array:
+        return np.asarray(np.einsum("p,pyx->yx", weights * scales, planes))
+
     along = defocus.chirps - defocus.chirps.mean()
     along /= np.linalg.norm(along)
-    mean, slope = rows.mean(axis=0), np.tensordot(along, rows, 1)
+    mean, slope = combined(1 / count, rows), combined(along, rows)
     signal, noise = _variance_beyond_noise(slope)
     chance = 4 / np.sqrt(slope.size)
     if signal <= chance * noise + 1e-24:
         return Signs(0.0, drifted=False, visible=False)
-    bend, bend_noise = _variance_beyond_noise(rows - mean - along[:, None, None] * slope)
-    bend = max(bend - chance * bend_noise, 0) * len(images)
+    bend = 0.0
+    if count > 2:
+        departure = scales[:, None, None] * rows - mean - along[:, None, None] * slope
+        bend, bend_noise = _variance_beyond_noise(departure)
+        bend = max(bend - chance * bend_noise, 0) * count
 
-    down = ((below - above) / levels).mean(axis=0)[:, 1:-1].ravel()
-    moves = np.array([down, (mean[:, 2:] - mean[:, :-2]).ravel()])
-    overlap = moves @ slope[:, 1:-1].ravel()
-    explained = overlap @ np.linalg.lstsq(moves @ moves.T, overlap)[0] / down.size
+    down = combined(1 / count, below)
+    down -= combined(1 / count, above)
+    moves = down[:, 1:-1], mean[:, 2:] - mean[:, :-2]
+    overlap = np.array([_mean_product(move, slope[:, 1:-1]) for move in moves])
+    products = [[_mean_product(first, second) for first in moves] for second in moves]
+    explained = overlap @ np.linalg.lstsq(products, overlap)[0]
     return Signs(
         float(np.sqrt(bend / signal)), bool(explained > _DRIFTED * signal + chance**2 * noise), True
     )

@@ -74,10 +74,11 @@ def test_any_memory_layout(job):
     ):
         assert np.array_equal(call(layout), expected[0])
         assert np.array_equal(layout, item)
+    shape = expected[0].shape
     for out in (
-        np.empty(GRID.shape, order="F"),
-        np.empty(GRID.shape, ">f8"),
-        np.empty((SIZE, 2 * SIZE))[:, ::2],
+        np.empty(shape, order="F"),
+        np.empty(shape, ">f8"),
+        np.empty((*shape, 2))[..., 0],
     ):
         assert call(item, out=out) is out
         assert np.array_equal(out, expected[0])

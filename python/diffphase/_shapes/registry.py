@@ -55,27 +55,32 @@ def available_shapes() -> list[str]:
 
 def _owner(name: str) -> EntryPoint:
     entries = _registrations()[name]
+    if len(entries) == 1:  # Reading a package's name takes milliseconds.
+        return entries[0]
     built_in = [entry for entry in entries if _package(entry) == "diffphase"]
-    if len(entries) > 1 and not built_in:
+    if not built_in:
         packages = " and ".join(sorted(map(_package, entries)))
         raise PluginError(
             f"the shape {name!r} is registered by {packages}; uninstall all but one, "
             "or pass the function itself to Shape"
         )
-    return (built_in or entries)[0]
+    return built_in[0]
+
+
+def _broken(entry: EntryPoint, problem: str) -> PluginError:
+    return PluginError(
+        f"the shape {entry.name!r} of the package {_package(entry)} ({entry.value}) {problem}; "
+        "repair or uninstall that package"
+    )
 
 
 def _import(entry: EntryPoint) -> ShapeFunction:
-    source = f"the shape {entry.name!r} of the package {_package(entry)} ({entry.value})"
     try:
         function: ShapeFunction = entry.load()
     except (Exception, SystemExit) as error:
-        raise PluginError(
-            f"{source} failed to load: {type(error).__name__}: {error}; "
-            "repair or uninstall that package"
-        ) from error
+        raise _broken(entry, f"failed to load: {type(error).__name__}: {error}") from error
     if not callable(function):
-        raise PluginError(f"{source} is not a function; repair or uninstall that package")
+        raise _broken(entry, "is not a function")
     return function
 
 

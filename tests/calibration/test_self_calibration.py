@@ -192,7 +192,7 @@ def test_a_measured_frame_is_explained_and_shows_the_spiders(data_folder):
         sensor = dp.calibrate_pyramid(frame, frames=frame, dtype="float32", subsample=1)
     assert sensor.calibration.unexplained < 0.05
     assert 0 < sensor.calibration.uncertainties["modulation"] < sensor.modulation
-    ring = 79.5 + 28 * np.exp(2j * np.pi * np.arange(360) / 360)
+    ring = 79.5 * (1 + 1j) + 28 * np.exp(2j * np.pi * np.arange(360) / 360)
     light = sensor.aperture[ring.imag.round().astype(int), ring.real.round().astype(int)] ** 2
     shadow = light < 0.6 * np.median(light)
     assert np.count_nonzero(shadow & ~np.roll(shadow, 1)) >= 4

@@ -94,7 +94,7 @@ def shared_share(residuals: Array) -> float:
         np.nansum(residuals[..., 1:] * residuals[..., :-1]),
         np.nansum(residuals[..., 1:, :] * residuals[..., :-1, :]),
     )
-    return float(np.clip(shared / max(np.nansum(residuals**2), 1e-300), 0, 1))
+    return float(np.clip(float(shared) / max(float(np.nansum(residuals**2)), 1e-300), 0, 1))
 
 
 def calibration_doubts(report: Calibration, phases_known: bool) -> Iterator[str]:

@@ -199,8 +199,16 @@ def _thumbnail(images: Array, binning: int) -> Array:
     return np.asarray(small - small.mean(axis=0 if len(small) > 1 else None))
 
 
+def _placing_information(scale: Scale, state: Round) -> Array:
+    """Return how well each plane shows where the object is, in 1 / pixels^2."""
+    powers = [scale.power(image) for image in state.x[:2]]
+    steep = scale.coverage * scale.rings.eigenvalue / 2 / state.knowledge.beliefs.on(scale.rings)[1]
+    return np.asarray(np.einsum("ajr,ar,r->j", state.response[:2] ** 2, powers, steep))
+
+
 def _collected(scale: Scale, state: Round, survey: Survey, levels: Array) -> Fitted:
-    freedom, (rows, columns) = state.knowledge.freedom, scale.frame.shape
+    freedom = state.knowledge.freedom.anchored(_placing_information(scale, state))
+    rows, columns = scale.frame.shape
     terms, origin = freedom.terms, freedom.origin
     phase, absorption, log_gain = (
         scale.image(coefficients, 1)[:rows, :columns].astype(float)

@@ -49,6 +49,8 @@ class Round(NamedTuple):
     x: Array
     knowledge: Knowledge
     residuals: Array
+    response: Array
+    """See `responses`."""
     iterations: int
     size: float
     change: float
@@ -66,7 +68,8 @@ def descend(scale: Scale, x: Array, known: Knowledge, steps: int, threads: int) 
     flatness, softness = _flatness(scale, before, known, noise)
     tables = scale.tables(optics, terms[DEFOCUS], known.weights, flatness, known.tie)
     variances[0] *= _CROWDING
-    weak = WeakFilter(_responses(scale, tables, known), known.weights, variances, noise)
+    response = _responses(scale, tables, known)
+    weak = WeakFilter(response, known.weights, variances, noise)
     shares = weak.shares()
     tension = flatness.weight / flatness.softness * scale.size * scale.binning**2 * rings.eigenvalue
     # Objects escape that penalty, so their detail must not be slowed by it.
@@ -128,7 +131,7 @@ def descend(scale: Scale, x: Array, known: Knowledge, steps: int, threads: int) 
     spread = _UNHELD * weak.inverse()[:, 0, 0] + (1 - _UNHELD) * weak.inverse(tension)[:, 0, 0]
     uncertain = (scale.counts * known.beliefs.on(rings)[1] * spread)[1:].sum()
     figures = map(float, (after.std(), (after - before).std(), np.sqrt(uncertain)))
-    return Round(x, known, residuals, outcome.iterations, *figures)
+    return Round(x, known, residuals, response, outcome.iterations, *figures)
 
 
 def _absorption_with_phase(

@@ -60,6 +60,21 @@ class Freedom:
         drifts = self.patterns[[DOWN, ACROSS], _home(self.nominal[DEFOCUS])]
         return np.asarray(drifts @ (self.values * (self.groups == "drift")))
 
+    def anchored(self, information: Array) -> Freedom:
+        """Believe that plane's drift only as far as it shows the object, in 1 / pixels^2.
+
+        In focus a transparent object is invisible, and the drift then follows the noise.
+        """
+        drifting, home = self.groups == "drift", _home(self.nominal[DEFOCUS])
+        if not drifting.any() or not information.any():
+            return self
+        drifts = _DRIFT * self.values[drifting].reshape(2, -1)
+        evidence = information[home] * np.average(np.mean(drifts**2, axis=0), weights=information)
+        drifts[:, home] *= evidence / (1 + evidence)
+        values = self.values.copy()
+        values[drifting] = drifts.ravel() / _DRIFT
+        return replace(self, values=values)
+
     def frees(self, group: str) -> bool:
         return group in self.groups
 

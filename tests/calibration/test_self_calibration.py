@@ -77,7 +77,7 @@ def test_three_sides():
 @pytest.mark.slow
 @pytest.mark.parametrize("known", [False, True])
 def test_the_modulation_is_found_with_its_uncertainty(known):
-    bench = replace(FLAWED, modulation=2.0)
+    bench = replace(FLAWED, modulation=2.0, diameter=36, size=90)
     phases, frames = bench.frames(6)
     sensor = dp.calibrate_pyramid(bench.picture(), frames=frames, phases=phases if known else None)
     miss = abs(sensor.modulation - 2)
@@ -87,10 +87,20 @@ def test_the_modulation_is_found_with_its_uncertainty(known):
 
 
 @pytest.mark.slow
+def test_the_uncertainty_covers_the_bias_of_a_small_pupil():
+    bench = replace(FLAWED, modulation=2.0)
+    sensor = dp.calibrate_pyramid(bench.picture(), frames=bench.frames(6)[1])
+    assert abs(sensor.modulation - 2) / 2 < sensor.calibration.uncertainties["modulation"] < 0.1
+    assert bench.error(sensor, 1.0) < 0.08
+
+
+@pytest.mark.slow
 def test_a_source_is_told_from_a_modulation():
     bench = Bench(source=3.0)
     sensor = dp.calibrate_pyramid(bench.picture(), frames=bench.frames(5)[1])
-    assert sensor.calibration.parameters["source"] == pytest.approx(3, abs=0.2)
+    # The bench's lattice of spots is a little wider than the disc that it stands for.
+    width = np.sqrt(8 * np.mean([y**2 + x**2 for y, x, _ in bench.spots()]))
+    assert sensor.calibration.parameters["source"] == pytest.approx(width, abs=0.2)
     assert sensor.calibration.parameters.get("modulation", 0) == 0
     assert bench.error(sensor, 1.0) < 0.05
 

@@ -133,6 +133,15 @@ def test_a_title_stays_text():
     assert "$\\broken{$ &lt;細胞&gt;" in Path("a.svg").read_text("utf-8")
 
 
+def test_no_dark_is_taken_from_a_mask():
+    picture = Bench().picture()
+    np.save("mask.npy", picture > picture.max() / 3)
+    np.save("dark.npy", np.random.default_rng(0).normal(100, 5, picture.shape))
+    succeed("calibrate mask.npy --modulation 2 -o plain.toml")
+    succeed("calibrate mask.npy --dark dark.npy --modulation 2 -o dark.toml")
+    assert dp.load_sensor("dark.toml").grid == dp.load_sensor("plain.toml").grid
+
+
 def test_calibrate_fits_frames_and_then_follows_them():
     bench = Bench(roof=0.6)
     np.save("pupils.npy", bench.picture() + 40)

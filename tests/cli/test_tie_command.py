@@ -176,6 +176,13 @@ def test_measured_cells_with_default_settings(data_folder):
     assert high - ground > 1.5 * (ground - low)
 
 
+def test_a_pattern_of_flats_that_the_shell_expanded_is_refused():
+    for k in range(2):
+        np.save(f"flat_{k}.npy", np.ones(PHASE.shape))
+    said = run(f"tie stack.npy {Z} {OPTICS} --flat flat_0.npy flat_1.npy -o out.npy").err
+    assert "flat_1.npy would be an input; put the pattern in quotes" in said
+
+
 def test_darks_flats_and_a_crop_from_the_same_container():
     random = np.random.default_rng(0)
     dark, gain = 100 + 9 * random.random((2, *PHASE.shape))

@@ -26,6 +26,19 @@ def test_stated_apertures_give_the_phase(name):
     assert error < (0.12 if scope.planes == 3 or scope.kind == "crowded" else 0.08)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_object_that_is_invisible_in_focus_stays_in_its_place(seed):
+    y, x = np.indices((128, 128)) - 64
+    cell, z = 1.2 * np.exp(-(((x**2 + y**2) / 30**2) ** 2)), 1.5e-6 * np.arange(-3, 4)
+    squares = np.add.outer(*[np.fft.fftfreq(128, 0.16e-6) ** 2] * 2)
+    kernels = np.exp(-1j * np.pi * 550e-9 * z[:, None, None] * squares)
+    light = abs(np.fft.ifft2(np.fft.fft2(np.exp(1j * cell)) * kernels)) ** 2
+    images = np.random.default_rng(seed).poisson(2e4 * light)
+    result = dp.tie(images, z, wavelength=550e-9, pixel_size=0.16e-6, method="nonlinear")
+    assert np.abs(result.shifts).max() < 0.2
+    assert relative_error(result.phase, cell) < 0.02
+
+
 def test_a_sample_with_no_empty_ground_is_doubted():
     scope = replace(LAMP, kind="confluent")
     with pytest.warns(dp.PhaseWarning, match="may be off"):

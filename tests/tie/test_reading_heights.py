@@ -48,3 +48,11 @@ def test_binning_averages_the_phase():
 def test_pits_name_the_flag_that_reverses_z():
     with pytest.warns(dp.PhaseWarning, match="pits.*--reverse-z"):
         dp.tie(stack(), -Z, **FAR_OPTICS)
+
+
+def test_pits_are_named_beside_another_doubt():
+    with pytest.warns(dp.PhaseWarning) as caught:
+        dp.tie(stack(), -Z, method="nonlinear", iterations=20, tolerance=1e-9, **FAR_OPTICS)
+    said = " ".join(str(one.message) for one in caught)
+    assert "did not converge" in said
+    assert "--reverse-z" in said

@@ -87,7 +87,12 @@ def account(
             uncertainties[name] = max(uncertainties.get(name, 0), spread)
         if name in parameters and spread > _UNDETERMINED * reach:
             undetermined.add(name)
-    lit = plan_of(sensor).on_grid(plan_of(sensor).support)
+    # These are in lambda/D, and the model knows the pupil's edges only to about a sample.
+    plan = plan_of(sensor)
+    across = plan.factor * plan.diameter / plan.grid.spacing[-1]
+    for name in {"modulation", "source"} & uncertainties.keys():
+        uncertainties[name] = float(np.hypot(uncertainties[name], parameters[name] / across))
+    lit = plan.on_grid(plan.support)
     return Calibration(
         parameters=parameters,
         uncertainties={name: s for name, s in uncertainties.items() if np.any(parameters[name])},

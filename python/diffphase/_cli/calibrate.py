@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import diffphase as dp
 
 from .._arrays import Array
@@ -81,7 +83,9 @@ def run(options: argparse.Namespace, console: Console) -> None:
         sensor = dp.calibrate(start, **fit)
     else:
         with inputs.open() as stack:
-            image = stack.mean() - inputs.dark_for(stack, options.dark)
+            image = stack.mean()
+            if len(np.unique(image)) > 2:  # A mask has no dark.
+                image = image - inputs.dark_for(stack, options.dark)
         if options.frames:
             fit |= _frames(options, image.shape, inputs, console, None)
         picture = _picture_path(options, inputs)
@@ -95,7 +99,8 @@ def run(options: argparse.Namespace, console: Console) -> None:
     else:
         for line in str(sensor.calibration).splitlines():
             console.say(line)
-        sensor.calibration.plot(picture)
+        # The frame at rest has no phase to show.
+        sensor.calibration.plot(picture, int(sensor.calibration.phases.std(axis=(1, 2)).argmax()))
     console.say(f"wrote {options.output}; check the fit in {picture}")
 
 

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
 
+from .._files.names import numbered_alike
 from .._files.units import ENERGY, LENGTH, VOLTAGE, Dimension, parse_lengths, parse_quantity
 
 Value = TypeVar("Value")
@@ -30,9 +31,22 @@ class Parser(argparse.ArgumentParser):
         options, rest = self.parse_known_args(_join_values(words))
         if hasattr(options, "inputs") and not any(word.startswith("-") for word in rest):
             options.inputs += rest  # Files may come after the options too.
+            _refuse_unquoted_pattern(words, options.inputs)
         elif rest:
-            self.error(f"unrecognised arguments: {' '.join(rest)}")
+            command = " ".join(filter(None, [self.prog, getattr(options, "command", None)]))
+            raise UsageError(f"unrecognised arguments: {' '.join(rest)} (see {command} --help)")
         return options
+
+
+def _refuse_unquoted_pattern(words: Sequence[str], inputs: Sequence[str]) -> None:
+    """Of `--flat flat_*.tif`, the shell makes one flat and further inputs."""
+    for flag, name, following in zip(words, words[1:], words[2:], strict=False):
+        spilled = following != name and numbered_alike([name, following])
+        if flag in ("--dark", "--flat") and spilled and not numbered_alike(inputs):
+            raise UsageError(
+                f"{flag} takes one name, so {following} would be an input; put the pattern in "
+                f"quotes, as in {flag} '{flag[2:]}_*.tif'"
+            )
 
 
 def _is_unit(word: str) -> bool:

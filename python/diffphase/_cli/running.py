@@ -141,7 +141,7 @@ def _drafting(
             yield draft
     finally:
         if draft.is_kept and draft.done:
-            console.kept = f"{draft.done} of {count} frames are kept in {name}: add --resume"
+            console.kept = f"{draft.done} of {count} frames are kept in {name}, for --resume"
 
 
 def _write_series(task: Task, tally: Tally, options: argparse.Namespace, console: Console) -> None:

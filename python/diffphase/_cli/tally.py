@@ -101,8 +101,8 @@ class Tally:
     def _succeeded(self, index: int, outcome: Outcome) -> None:
         self.first = self.first or (index, outcome)
         for doubt in outcome.warnings:
-            # The same doubt comes with other figures for each frame.
-            frames = self._doubted[re.sub(r"[-+]?\d[-+.e\d]*", "", doubt)]
+            # The same doubt comes with other figures, and other likely causes, for each frame.
+            frames = self._doubted[" ".join(re.sub(r"[-+]?\d[-+.e\d]*", "N", doubt).split()[:8])]
             frames.add(index)
             if self._count == 1:
                 self._console.warn(doubt)
@@ -120,8 +120,7 @@ class Tally:
         for doubt, frames in self._doubted.items():
             if frames.count > 1:
                 self._console.warn(
-                    f'"{" ".join(doubt.split()[:8])} ..." holds for {frames.count} of '
-                    f"{self._count} frames: {frames}"
+                    f'"{doubt} ..." holds for {frames.count} of {self._count} frames: {frames}'
                 )
         if self._failed.count:
             self._console.warn(

@@ -40,12 +40,16 @@ def natural_order(names: Sequence[str]) -> list[str]:
     return sorted(names, key=key)
 
 
+def numbered_alike(names: Sequence[str]) -> bool:
+    """Whether the names differ only in their numbers."""
+    return len({re.sub(r"[-+]?\d+(\.\d+)?", "0", name) for name in names}) == 1
+
+
 def undo_shell_order(names: Sequence[str]) -> list[str]:
     """Natural order for numbered names that a shell has sorted as text; else the order given."""
-    numbered_alike = len({re.sub(r"[-+]?\d+(\.\d+)?", "0", name) for name in names}) == 1
     # Most locales sort without regard to punctuation.
     by_locale = sorted(names, key=lambda name: re.sub(r"[\W_]", "", name.casefold()))
-    if len(names) > 2 and numbered_alike and list(names) in (sorted(names), by_locale):
+    if len(names) > 2 and numbered_alike(names) and list(names) in (sorted(names), by_locale):
         return natural_order(names)
     return list(names)
 

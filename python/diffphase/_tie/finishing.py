@@ -41,28 +41,32 @@ def zeroed_in_air(result: Result, tie: float, air: float) -> Result:
 
 
 def judged(result: Result, *, noise_accepted: bool) -> Result:
-    """Add the doubts that the finished phase raises, unless another explains them already."""
-    if result.warnings or result.error is None:
-        return result
+    """Add the doubts that the finished phase raises."""
+    doubts = list(result.warnings)
+    if not doubts and not noise_accepted:  # Any other doubt explains the error already.
+        doubts += _error_doubts(result)
+    visible = _LIGHT[0] < (result.wavelength or 0) < _LIGHT[1]
+    if visible and result.error is not None and has_pits(result.phase, result.mask):
+        doubts.append(
+            "the objects come out as pits; unless they are thinner than their medium, z runs the "
+            "other way: negate it, or pass --reverse-z on the command line"
+        )
+    return replace(result, warnings=tuple(doubts))
+
+
+def _error_doubts(result: Result) -> list[str]:
     sample = np.s_[::3, ::3]
     values = (
         result.phase[sample] if result.mask is None else result.phase[sample][result.mask[sample]]
     )
     size = float(values.std()) if values.size else 0.0
-    if result.error > max(_DOUBTFUL * size, 1e-5) and not noise_accepted:
-        if result.method == "nonlinear":
-            cure = "state the apertures, give a flat field, add planes or light, or use level=True"
-        else:
-            cure = "use level=True, farther planes or more light, or try method='nonlinear'"
-        doubt = (
-            f"the phase may be off by {result.error:.2g} rad rms, against its own {size:.2g}, from "
-            f"noise or from what the model leaves out; {cure}"
-        )
-    elif _LIGHT[0] < (result.wavelength or 0) < _LIGHT[1] and has_pits(result.phase, result.mask):
-        doubt = (
-            "the objects come out as pits; unless they are thinner than their medium, z runs the "
-            "other way: negate it, or pass --reverse-z on the command line"
-        )
+    if result.error is None or result.error <= max(_DOUBTFUL * size, 1e-5):
+        return []
+    if result.method == "nonlinear":
+        cure = "stated apertures, a flat field, more planes or light, and level=True each help"
     else:
-        return result
-    return replace(result, warnings=(doubt,))
+        cure = "use level=True, farther planes or more light, or try method='nonlinear'"
+    return [
+        f"the phase may be off by {result.error:.2g} rad rms, against its own {size:.2g}, from "
+        f"noise or from what the model leaves out; {cure}"
+    ]

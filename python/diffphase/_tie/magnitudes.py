@@ -2,7 +2,7 @@
 
 import math
 
-_CURE = "z, pixel_size and wavelength are all in metres: check that none is in um, mm or nm"
+_CURE = "check the units of z, pixel_size and wavelength; in Python they are all in metres"
 _SOFTEST_X_RAYS = 90  # eV; the usual energies, counted in keV, lie below
 _SLOWEST_ELECTRONS = 1000  # V; likewise in kV
 

@@ -41,7 +41,8 @@ class Settings:
         given_rim = self.rim_values is not None
         conflicts = {
             "one image is not enough: give two or more planes, or say what the object is with "
-            "pure_phase=True or delta_beta": single and self.tie is None,
+            "pure_phase=True or delta_beta (--pure-phase, --delta-beta)": single
+            and self.tie is None,
             "an image in focus shows no phase; z must be its distance from the focus": (
                 not defocus.chirps.any()
             ),

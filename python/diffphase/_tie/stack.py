@@ -158,6 +158,12 @@ class StackSolver:
                 "the fit did not converge on the images: propagation does not explain them; "
                 "check z, the pixel size, the wavelength and the apertures, and try a flat field"
             )
+        elif method == "nonlinear" and not fitted.converged:
+            doubts.append(
+                f"the solver did not converge in {fitted.iterations} iterations; raise "
+                "`iterations`, and if that does not help, check the apertures and that the object "
+                "is thin"
+            )
         else:
             doubts += _iteration_doubts(fitted.converged, fitted.iterations)
         result = Result(

@@ -10,7 +10,6 @@ import threading
 import time
 
 import numpy as np
-import psutil
 import pytest
 from focus_cases import FAR_OPTICS, FAR_Z
 from sensor_cases import disc
@@ -149,31 +148,31 @@ def test_a_grid_too_large_for_memory(plan):
         plan((10**6, 10**6))
 
 
-def resident_mebibytes():
-    return psutil.Process().memory_info().rss / 2**20
+def growth_in_mebibytes(setup, work):
+    """In a fresh process, since the kernel goes on making huge pages of what earlier tests left."""
+    script = f"""
+import numpy as np, psutil, diffphase as dp
+{setup}
+before = psutil.Process().memory_info().rss
+{work}
+print(psutil.Process().memory_info().rss - before)
+"""
+    return int(subprocess.check_output([sys.executable, "-c", script])) / 2**20
 
 
-def test_a_million_frames_need_no_more_memory():
-    sensor = dp.Sensor(dp.Grid((8, 8)), dp.Shape("cone", c=0.1))
-    frame, out = sensor.measure(0.01 * np.eye(8)), np.empty((8, 8))
-    calls = {
-        dp.Reconstructor(sensor, "filter"): 10**6,
-        dp.Reconstructor(sensor, "linear", iterations=2): 10**5,
-    }
-    for reconstruct, count in calls.items():
-        reconstruct(frame, out)
-        before = resident_mebibytes()
-        for _ in range(count):
-            reconstruct(frame, out)
-        assert resident_mebibytes() - before < 1
+@pytest.mark.parametrize(
+    ("method", "count"), [("'filter'", 10**6), ("'linear', iterations=2", 10**5)]
+)
+def test_a_million_frames_need_no_more_memory(method, count):
+    setup = f"""
+sensor = dp.Sensor(dp.Grid((8, 8)), dp.Shape("cone", c=0.1))
+frame, out = sensor.measure(0.01 * np.eye(8)), np.empty((8, 8))
+reconstruct = dp.Reconstructor(sensor, {method})
+reconstruct(frame, out)
+"""
+    assert growth_in_mebibytes(setup, f"for _ in range({count}): reconstruct(frame, out)") < 1
 
 
 def test_plans_of_many_sizes_are_not_kept():
-    def plan_each(sizes):
-        for n in sizes:
-            dp.Multiplier(dp.Grid(n), "cone")(np.ones(n))
-
-    plan_each(range(3000, 3100))
-    before = resident_mebibytes()
-    plan_each(range(1000, 3000))
-    assert resident_mebibytes() - before < 5
+    plan_each = "for n in range({}, {}): dp.Multiplier(dp.Grid(n), 'cone')(np.ones(n))"
+    assert growth_in_mebibytes(plan_each.format(3000, 3100), plan_each.format(1000, 3000)) < 5

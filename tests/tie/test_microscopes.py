@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from focus_cases import propagate
 from imperfect_microscopes import BOTH, SCOPES, Scope
 from sensor_cases import relative_error
 
@@ -30,9 +31,7 @@ def test_stated_apertures_give_the_phase(name):
 def test_an_object_that_is_invisible_in_focus_stays_in_its_place(seed):
     y, x = np.indices((128, 128)) - 64
     cell, z = 1.2 * np.exp(-(((x**2 + y**2) / 30**2) ** 2)), 1.5e-6 * np.arange(-3, 4)
-    squares = np.add.outer(*[np.fft.fftfreq(128, 0.16e-6) ** 2] * 2)
-    kernels = np.exp(-1j * np.pi * 550e-9 * z[:, None, None] * squares)
-    light = abs(np.fft.ifft2(np.fft.fft2(np.exp(1j * cell)) * kernels)) ** 2
+    light = propagate(np.exp(1j * cell), z, 550e-9, 0.16e-6)
     images = np.random.default_rng(seed).poisson(2e4 * light)
     result = dp.tie(images, z, wavelength=550e-9, pixel_size=0.16e-6, method="nonlinear")
     assert np.abs(result.shifts).max() < 0.2

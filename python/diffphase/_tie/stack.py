@@ -130,7 +130,7 @@ class StackSolver:
             iterations=report.iterations,
             residual=report.residual,
             method=method,
-            warnings=(*doubts, *_iteration_doubts(report.converged, report.iterations)),
+            warnings=(*doubts, *_iteration_doubts(method, report.converged, report.iterations)),
             mask=None if lit.all() else lit.view(bool),
             intensity=solution.intensity,
             regularization=_period(solution.cutoff),
@@ -158,14 +158,8 @@ class StackSolver:
                 "the fit did not converge on the images: propagation does not explain them; "
                 "check z, the pixel size, the wavelength and the apertures, and try a flat field"
             )
-        elif method == "nonlinear" and not fitted.converged:
-            doubts.append(
-                f"the solver did not converge in {fitted.iterations} iterations; raise "
-                "`iterations`, and if that does not help, check the apertures and that the object "
-                "is thin"
-            )
         else:
-            doubts += _iteration_doubts(fitted.converged, fitted.iterations)
+            doubts += _iteration_doubts(method, fitted.converged, fitted.iterations)
         result = Result(
             phase=phase,
             converged=fitted.converged and not stuck,
@@ -204,9 +198,12 @@ def _period(cutoff: float) -> float | None:
     return 2 * np.pi / math.sqrt(cutoff) if cutoff else None
 
 
-def _iteration_doubts(converged: bool, iterations: int) -> Iterator[str]:
+def _iteration_doubts(method: str, converged: bool, iterations: int) -> Iterator[str]:
     if not converged:
-        yield f"the solver did not converge in {iterations} iterations; raise `iterations`"
+        cure = "raise `iterations`"
+        if method == "nonlinear":
+            cure += ", and if that does not help, check the apertures and that the object is thin"
+        yield f"the solver did not converge in {iterations} iterations; {cure}"
 
 
 def _paganin_doubts(solution: Solution) -> list[str]:

@@ -21,6 +21,7 @@ from .._files.draft import Draft, read_progress, unfinished_path
 from .._files.limits import describe_shape
 from .._files.tables import check_table, write_table
 from .._files.writers import Output, check_output, write_images
+from .._files.zarr_writer import lacks_frames
 from .._plots import Chart, Panel, check_picture, save_panels
 from .._result import Result
 from .._series.cluster import connect, solve_on_cluster
@@ -121,6 +122,10 @@ class Task:
     """The picture of a frame and its outcome."""
 
 
+def _has_lost_frames(path: Path, count: int | None = None) -> bool:
+    return path.is_dir() and lacks_frames(path, count)
+
+
 @contextmanager
 def _drafting(
     task: Task, journal: Journal, options: argparse.Namespace, console: Console
@@ -132,7 +137,10 @@ def _drafting(
     draft = Draft(path, journal.describe, patience)
     try:
         with draft:
-            if options.resume and (progress := read_progress(path)):
+            progress = read_progress(path) if options.resume else None
+            if progress and _has_lost_frames(unfinished_path(path), progress["done"]):
+                console.remark(f"{name} has lost some of its frames; starting anew")
+            elif progress:
                 journal.restore(progress, task.output.record, path)
                 draft.take_over(progress)
                 console.say(f"resuming after {draft.done} of {count} frames")
@@ -190,8 +198,10 @@ def run_task(task: Task, options: argparse.Namespace, console: Console) -> None:
     output, count = task.output, math.prod(task.output.shape[:-2])
     has_plot = not options.plot or options.plot.exists()
     if options.resume and has_plot and is_complete(options.output, output.record):
-        console.say(f"{options.output} is complete already")
-        return
+        if not _has_lost_frames(options.output):
+            console.say(f"{options.output} is complete already")
+            return
+        console.remark(f"{options.output} has lost some of its frames, and is written anew")
     tally = Tally(count, console)
     _write_series(task, tally, options, console)
     assert tally.first is not None

@@ -195,9 +195,7 @@ def write_images(
             check_room(draft.place, math.prod(output.shape) * dtype.itemsize + _HEADER_BYTES)
             draft.offset = lay_out(draft.place, output)
         is_zarr = lay_out is _lay_out_zarr
-        with (
-            zarr_writer.frame_writer(draft.place) if is_zarr else raw_writer(draft, dtype) as write
-        ):
+        with zarr_writer.frame_writer(draft) if is_zarr else raw_writer(draft, dtype) as write:
             for frame in frames:
                 write(draft.done, frame)
                 draft.advance()

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .draft import Draft
 from .readers import needing_extra
 from .record import decode_record
 from .units import in_unit
@@ -64,13 +65,30 @@ def lay_out(
 
 
 @contextmanager
-def frame_writer(path: Path) -> Iterator[Callable[[int, Array], None]]:
-    """Writes an image at its place in C order."""
-    import zarr
-
-    array = zarr.open_array(str(path / "0"), mode="r+")
+def frame_writer(draft: Draft) -> Iterator[Callable[[int, Array], None]]:
+    """Writes an image at its place in C order. A chunk without compression is just its values."""
+    array = json.loads((draft.place / "0" / ".zarray").read_bytes())
 
     def write(index: int, frame: Array) -> None:
-        array[(*map(int, np.unravel_index(index, array.shape[:-2])), ...)] = frame
+        # The draft is renamed once it is worth keeping, so its place is looked up each time.
+        chunk = _chunk(draft.place, array["shape"], index)
+        chunk.parent.mkdir(parents=True, exist_ok=True)
+        chunk.write_bytes(np.ascontiguousarray(frame, array["dtype"]).data)
 
     yield write
+
+
+def _chunk(path: Path, shape: list[int], index: int) -> Path:
+    return path.joinpath("0", *map(str, np.unravel_index(index, shape[:-2])), "0", "0")
+
+
+def lacks_frames(path: Path, count: int | None = None) -> bool:
+    """Whether any of the first `count` images, or of all, is not stored whole."""
+    try:
+        array = json.loads((path / "0" / ".zarray").read_bytes())
+        shape = array["shape"]
+        size = math.prod(shape[-2:]) * np.dtype(array["dtype"]).itemsize
+        indices = range(math.prod(shape[:-2]) if count is None else count)
+        return any(_chunk(path, shape, index).stat().st_size != size for index in indices)
+    except (OSError, ValueError, KeyError):
+        return True

@@ -20,7 +20,16 @@ from diffphase._shapes.check import ShapeReport
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 # Users get these from calls, and never name or build them.
-RETURNED = (dp.Result, Calibration, CurvatureResult, Gradient, Images, Registration, ShapeReport)
+RETURNED = (
+    dp.Result,
+    Calibration,
+    CurvatureResult,
+    dp.Diagnostic,
+    Gradient,
+    Images,
+    Registration,
+    ShapeReport,
+)
 
 
 def call(name: str, function: Callable[..., Any]) -> str:

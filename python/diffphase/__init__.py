@@ -4,6 +4,7 @@ from . import operators
 from ._calibration.calibrate import calibrate
 from ._calibration.pictures import calibrate_pyramid, calibrate_zernike
 from ._curvature.solver import curvature
+from ._diagnostics import Diagnostic
 from ._errors import PhaseWarning, PluginError
 from ._files.images import read_images
 from ._files.sensor_reading import load_sensor
@@ -30,6 +31,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Detector",
+    "Diagnostic",
     "Grid",
     "ModalReconstructor",
     "Modulation",

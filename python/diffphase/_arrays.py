@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ._axes import NOT_Z, axis_letter, focus_axis
+from ._diagnostics import Diagnostic, announce
 from ._units import bare
 
 Array: TypeAlias = NDArray[Any]
@@ -67,9 +68,8 @@ def planes_before_rows(images: Any, planes: int) -> Any:
     if axis is not None and (leading[axis] == "Z" or array.shape[axis] == planes):
         return np.moveaxis(array, axis, -3)
     if planes > 1 and leading[-1:] in NOT_Z:
-        from ._result import announce
-
-        announce([f"the images' axis of {NOT_Z[leading[-1]]} is taken for z; they name no other"])
+        text = f"the images' axis of {NOT_Z[leading[-1]]} is taken for z; they name no other"
+        announce([Diagnostic("axis-assumed", text)])
     return array
 
 

@@ -1,15 +1,12 @@
 """What a solver returns."""
 
-import os
-import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ._arrays import Array
 from ._checks import finite, positive
-from ._errors import PhaseWarning
+from ._errors import code_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -24,7 +21,7 @@ class Result:
     """What the phase leaves unexplained, as a share of the signal. Noise counts."""
     method: str
     warnings: tuple[str, ...] = ()
-    """Each reason for doubt, such as input outside the method's range."""
+    """A `Diagnostic` for each reason why the phase may be wrong."""
     mask: Array | None = None
     """True where the phase was measured; None if that is everywhere."""
     unseen: Array | None = None
@@ -61,6 +58,11 @@ class Result:
     """Likewise, in radians from +x towards +y."""
 
     @property
+    def codes(self) -> tuple[str, ...]:
+        """The stable code of each of `warnings`, in their order."""
+        return tuple(map(code_of, self.warnings))
+
+    @property
     def optical_path(self) -> Array:
         """The optical path difference in metres."""
         if self.wavelength is None:
@@ -86,18 +88,3 @@ class Result:
             f"converged={self.converged}, iterations={self.iterations}, "
             f"residual={self.residual:.2g}, warnings={self.warnings})"
         )
-
-
-def announce(doubts: Iterable[str]) -> tuple[str, ...]:
-    """Issue each distinct doubt as a PhaseWarning at the caller's line, and return them."""
-    import inspect
-
-    distinct = tuple(dict.fromkeys(doubts))
-    if not distinct:
-        return distinct
-    level, frame = 1, inspect.currentframe()
-    while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
-        level, frame = level + 1, frame.f_back
-    for doubt in distinct:
-        warnings.warn(doubt, PhaseWarning, stacklevel=level)
-    return distinct

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import one_of, require_memory, whole
-from .._result import announce
+from .._diagnostics import announce
 from .._sensors.masks import remembering_masks
 from .._sensors.plan import SensorPlan
 from .._sensors.sensor import Sensor, attach_calibration, plan_of

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array
+from .._diagnostics import announce
 from .._grid import Grid
-from .._result import announce
 from .._sensors.sensor import Sensor
 from .._shapes.shape import Shape
 from .calibrate import CORNERS, calibrate

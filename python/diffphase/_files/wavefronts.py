@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._result import announce
+from .._diagnostics import announce
 from .metadata import Metadata
 from .units import metres_per, split_multiple
 

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, finite_array, numeric
+from .._diagnostics import announce
 from .._errors import PhaseWarning
 from .._images.regions import nearest_marked
-from .._result import announce
 from .._sensors.reconstructor import Reconstructor
 from .._sensors.sensor import Sensor
 

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from .. import _core
 from .._arrays import Array, finite_array, native, numeric
 from .._checks import one_of, thread_count, whole
+from .._diagnostics import announce
 from .._grid import Grid, checked_grid
-from .._result import Result, announce
+from .._result import Result
 from .problem import Problem, Solution, share
 
 TILE = 8

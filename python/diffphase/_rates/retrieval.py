@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array, batch_shape, finite_array, numeric
 from .._checks import one_of, positive, require_memory, thread_count, whole
+from .._diagnostics import announce
 from .._grid import Grid
-from .._result import Result, announce
+from .._result import Result
 from . import routes
 from .analysis import Symbol, assess_symbols
 from .bounded import solve_bounded

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import finite_array
+from .._diagnostics import announce
 from .._grid import Grid, checked_grid
 from .._multiplier import Multiplier
-from .._result import Result, announce
+from .._result import Result
 from .._shapes.shape import transmission
 from .doubts import has_jumps
 from .modulation import ModulationLike, as_modulation, change_between

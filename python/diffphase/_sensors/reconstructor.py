@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from .. import _core
 from .._arrays import Array, batch_shape, deliver, finite_array, native, numeric, target
 from .._checks import one_of, positive, thread_count, whole
+from .._diagnostics import announce
 from .._planned import Planned
-from .._result import Result, announce
+from .._result import Result
 from .._series.lazy import is_lazy, map_lazily
 from .audit import Verdict
 from .closed_form import ClosedForm

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._arrays import Array, deliver, finite_array, native, numeric, planes_before_rows, target
 from .._checks import finite, one_of, positive, real_dtype, thread_count, whole
+from .._diagnostics import announce
 from .._grid import Grid, per_axis
 from .._multiplier import BASES
 from .._planned import Planned
-from .._result import Result, announce
+from .._result import Result
 from .._series.lazy import is_lazy, map_lazily
 from .._units import bare
 from .apertures import stated_optics

@@ -1,6 +1,7 @@
 """Several files as one stack, with few of them open at a time."""
 
 import bisect
+import functools
 import itertools
 import math
 import os
@@ -197,7 +198,7 @@ class _Collection:
             for role in usual.references
             if all(role in stack.references for stack in stacks)
         }
-        if references and not has_planes:
+        if references.keys() - {"valid"} and not has_planes:
             metadata = metadata.noting(
                 "the darks and flats of all the files are averaged; for each scan to keep its own, "
                 "give -o a folder"
@@ -207,6 +208,8 @@ class _Collection:
     def _reference(self, role: str, numbers: list[int], each_plane: bool) -> Callable[[], Array]:
         def read() -> Array:
             images = (self._file(number).references[role]() for number in numbers)
+            if role == "valid":
+                return functools.reduce(np.logical_or, images)
             return np.stack(list(images)) if each_plane else np.asarray(sum(images)) / len(numbers)
 
         return read

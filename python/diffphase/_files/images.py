@@ -13,7 +13,7 @@ from .._arrays import Array
 from .._series.lazy import report
 from .collection import open_sources
 from .limits import DEFAULT_MAX_BYTES, check_bytes
-from .metadata import OPTICS, Optics
+from .metadata import COURSE, OPTICS, Course, Optics
 from .names import PathLike, Source, find_sources
 from .stack import ReadOptions, Stack
 
@@ -21,7 +21,7 @@ _CHUNK_BYTES = 32 * 2**20
 
 
 @dataclass(frozen=True, eq=False)
-class Images(Optics):
+class Images(Optics, Course):
     """Images and the scale that their files state. NumPy takes it for `data`."""
 
     data: Any
@@ -41,6 +41,8 @@ class Images(Optics):
     """The mean of a scan's own darks, which are not in `data`."""
     flat: Array | None = None
     """Likewise of its flats."""
+    valid: Array | None = None
+    """(ny, nx), False at the pixels that no image recorded. They are NaN in `data`."""
     notes: tuple[str, ...] = ()
     """What the files say that was not believed, or that may spoil a phase."""
 
@@ -82,9 +84,10 @@ def read_images(
         axes=axes + "YX",
         dark=references.get("dark"),
         flat=references.get("flat"),
+        valid=references.get("valid"),
         notes=metadata.notes,
         unit=metadata.value_unit,
-        **{name: getattr(metadata, name) for name in OPTICS},
+        **{name: getattr(metadata, name) for name in (*OPTICS, *COURSE)},
     )
 
 

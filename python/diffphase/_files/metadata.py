@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .positions import Plate, Position
 from .units import STATED_LENGTH, Dimension, split_multiple
 
 _METRES_PER_INCH = 0.0254
@@ -33,11 +34,27 @@ class Optics:
     """From a point source to the object, in metres."""
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Course:
+    """Where and when the images were taken."""
+
+    positions: tuple[Position, ...] = ()
+    """One for each step along the first axis P; just one if there is no such axis."""
+    plate: Plate | None = None
+    frame_interval: float | None = None
+    """Seconds from one step along T to the next."""
+    times: tuple[float, ...] | None = None
+    """Seconds since the first, for each step along T at the first position."""
+    angles: tuple[float, ...] | None = None
+    """A scan's rotation in degrees, for each step along P."""
+
+
 OPTICS = tuple(each.name for each in fields(Optics))
+COURSE = tuple(each.name for each in fields(Course))
 
 
 @dataclass(frozen=True)
-class Metadata(Optics):
+class Metadata(Optics, Course):
     """Lengths are metres; None where the file does not say."""
 
     pixel_size: tuple[float, float] | None = None
@@ -62,7 +79,8 @@ class Metadata(Optics):
 
     def completed(self, other: "Metadata") -> "Metadata":
         """With the scale and optics of `other` where this has none."""
-        names = ("pixel_size", "z_step", *OPTICS, *(() if self.z else ("z", "z_is_defocus")))
+        names = ("pixel_size", "z_step", *OPTICS, *COURSE)
+        names += () if self.z else ("z", "z_is_defocus")
         filled = {name: getattr(self, name) or getattr(other, name) for name in names}
         return replace(self, **filled, notes=self.notes + other.notes)
 
@@ -177,5 +195,8 @@ def combined(parts: Sequence[Metadata], one_plane_each: bool) -> Metadata:
             z = values["z_step"] = None
     if len(units := {part.value_unit for part in parts} - {""}) > 1:
         notes[f"the files' values have different units: {', '.join(sorted(units))}"] = None
+    for name in COURSE:
+        if any(getattr(part, name) != getattr(parts[0], name) for part in parts):
+            values[name] = getattr(Course, name)
     files = frozenset().union(*(part.files for part in parts))
     return replace(parts[0], **values, z=z, z_is_defocus=is_defocus, notes=(*notes,), files=files)

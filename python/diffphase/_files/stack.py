@@ -39,7 +39,10 @@ class Stack:
     axes: str = ""
     metadata: Metadata = field(default_factory=Metadata)
     references: Mapping[str, Callable[[], Array]] = field(default_factory=dict)
-    """Reads the mean "dark" and "flat", or one for each plane, where the files hold their own."""
+    """Reads the mean "dark" and "flat", or one for each plane, where the files hold their own.
+    "valid" is False at the pixels that no image recorded, which `read` gives as NaN."""
+    flat_at: Callable[[int], Array] | None = None
+    """The flat for the i-th image, dark included, where the beam changes during a scan."""
 
     def __post_init__(self) -> None:
         check_images(self.shape, self.dtype)

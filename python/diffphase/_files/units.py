@@ -45,6 +45,26 @@ ENERGY = Dimension(
     "20keV (eV, keV or MeV)",
     {"ev": "1", "kev": "1e3", "mev": "1e6"} | {"electronvolt": "1", "kiloelectronvolt": "1e3"},
 )
+STATED_ENERGY = replace(
+    ENERGY, units=ENERGY.units | dict.fromkeys(["j", "joule"], "6.241509074460763e18")
+)
+TIME = Dimension(
+    "time",
+    "2s (ms, s, min or h)",
+    dict.fromkeys(["s", "sec", "second"], "1")
+    | dict.fromkeys(["ms", "msec", "millisecond"], "1e-3")
+    | dict.fromkeys(["us", "usec", "microsecond"], "1e-6")
+    | dict.fromkeys(["ns", "nanosecond"], "1e-9")
+    | dict.fromkeys(["min", "minute"], "60")
+    | dict.fromkeys(["h", "hr", "hour"], "3600")
+    | dict.fromkeys(["d", "day"], "86400"),
+)
+ANGLE = Dimension(
+    "angle",
+    "90deg (deg or rad)",
+    dict.fromkeys(["deg", "degree", "°"], "1")
+    | dict.fromkeys(["rad", "radian"], "57.29577951308232"),
+)
 VOLTAGE = Dimension("voltage", "300kV (V, kV or MV)", {"v": "1", "kv": "1e3", "mv": "1e6"})
 BYTES = Dimension(
     "size",

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import diffphase as dp
-from diffphase._calibration.report import Calibration
 from diffphase._curvature.result import CurvatureResult
 from diffphase._files.images import Images
 from diffphase._modal.registration import Registration
+from diffphase._sensors.calibration import Calibration
 from diffphase._sensors.derivatives import Gradient
 from diffphase._shapes.check import ShapeReport
 

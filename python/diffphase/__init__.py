@@ -1,6 +1,6 @@
 """Phase retrieval from intensity images that differ by a known change in the Fourier plane."""
 
-from . import operators
+from . import _moved, operators
 from ._calibration.calibrate import calibrate
 from ._calibration.pictures import calibrate_pyramid, calibrate_zernike
 from ._curvature.solver import curvature
@@ -13,21 +13,22 @@ from ._grid import Grid
 from ._modal.reconstructor import ModalReconstructor
 from ._modal.registration import register_mirror
 from ._multiplier import Multiplier
+from ._optics.apertures import circular_aperture, segmented_aperture
+from ._optics.detector import Detector
+from ._optics.zernike import zernike_coefficients, zernike_modes
 from ._rates.modulation import Modulation
 from ._rates.rates import estimate_rate, intensity_rate, phase_rate
 from ._rates.retrieval import retrieve
 from ._result import Result
-from ._sensors.apertures import circular_aperture, segmented_aperture
-from ._sensors.detector import Detector
-from ._sensors.modes import zernike_coefficients, zernike_modes
 from ._sensors.reconstructor import Reconstructor
 from ._sensors.sensor import Sensor
 from ._shapes.check import check_shape
 from ._shapes.registry import available_shapes
 from ._shapes.shape import Shape
 from ._tie.solver import TieSolver, tie
+from ._version import __version__ as __version__
 
-__version__ = "0.1.0"
+_moved.answer_to_former_names()
 
 __all__ = [
     "Detector",

@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ._files.atomic import check_destination, replacing
-from ._files.units import handy_unit, in_unit
+from ._atomic import check_destination, replacing
+from ._quantities import handy_unit, in_unit
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _COLOURS = {"intensity": "gray", "phase": "viridis", "difference": "RdBu_r"}

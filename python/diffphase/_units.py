@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ._quantities import metres_per
+
 _AS_GIVEN, _SI = "as given", "SI"
 # The units to try for each argument, by its name. Any other argument is a plain number.
 _NAMES = {
@@ -106,8 +108,6 @@ def _by_label(value: Any, name: str) -> Any:
     if label is None or str(label) == "":
         return value
     from astropy import units
-
-    from ._files.units import metres_per
 
     text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
     text = {"radians": "rad", "degrees": "deg", "waves": "cycle"}.get(text.lower(), text)

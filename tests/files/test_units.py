@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from diffphase._files.units import ENERGY, VOLTAGE, parse_lengths, parse_quantity
+from diffphase._quantities import ENERGY, VOLTAGE, parse_lengths, parse_quantity
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from command_runs import (
 from stack_forms import save_form
 
 import diffphase as dp
-from diffphase._series.lazy import is_lazy, map_lazily
+from diffphase._lazy import is_lazy, map_lazily
 
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")

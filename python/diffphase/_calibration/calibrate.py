@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import one_of, require_memory, whole
 from .._diagnostics import announce
-from .._sensors.masks import remembering_masks
+from .._optics.masks import remembering_masks
 from .._sensors.plan import SensorPlan
 from .._sensors.sensor import Sensor, attach_calibration, plan_of
 from .._shapes.shape import Shape, is_sampled, numeric_parameters

@@ -13,8 +13,8 @@ import numpy as np
 from .._arrays import Array
 from .._grid import Grid, fast_length
 from .._instrument.taps import blur_of, blur_taps, camera_taps, spill_of
-from .._sensors.illumination import Weighted, circle_points, ring_counts, rings
-from .._sensors.masks import MaskSampler
+from .._optics.illumination import Weighted, circle_points, ring_counts, rings
+from .._optics.masks import MaskSampler
 from .._sensors.plan import SensorPlan
 from .._shapes.shape import Shape, numeric_parameters, with_parameters
 from .estimate import Estimate

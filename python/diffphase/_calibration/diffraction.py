@@ -10,8 +10,8 @@ import numpy as np
 
 from .._arrays import Array
 from .._grid import Grid
-from .._sensors.detector import Detector
-from .._sensors.masks import remembering_masks
+from .._optics.detector import Detector
+from .._optics.masks import remembering_masks
 from .._sensors.sensor import Sensor, plan_of
 from .._shapes.shape import Shape, numeric_parameters
 from .course import Course

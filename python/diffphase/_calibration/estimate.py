@@ -10,8 +10,8 @@ import numpy as np
 from .._arrays import Array
 from .._images.regions import bridged
 from .._instrument.refinement import binned, refined, refinements
+from .._optics.detector import Detector
 from .._planned import arguments_of
-from .._sensors.detector import Detector
 from .._sensors.sensor import Sensor
 from .._shapes.shape import Shape
 

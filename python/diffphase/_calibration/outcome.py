@@ -10,7 +10,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._instrument.refinement import binned, refined, refinements
-from .._sensors.illumination import Weighted
+from .._optics.illumination import Weighted
 from .._sensors.sensor import Sensor, plan_of
 from .._shapes.shape import numeric_parameters
 from .estimate import Estimate

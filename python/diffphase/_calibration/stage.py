@@ -12,7 +12,7 @@ from .._fit.joint import Block, Values, minimise, ridge
 from .._fit.modes import Modes
 from .._grid import Grid
 from .._images.regions import bridged
-from .._sensors.illumination import Weighted
+from .._optics.illumination import Weighted
 from .._sensors.model_based import averaged
 from .._sensors.sensor import plan_of
 from .dials import camera_terms, find_dials, spot_terms

@@ -10,10 +10,10 @@ import numpy as np
 import diffphase as dp
 
 from .._arrays import Array
+from .._atomic import check_destination
 from .._calibration.calibrate import TERMS
 from .._calibration.pictures import pyramid_sensor
 from .._calibration.pupils import Pupils, find_pupils
-from .._files.atomic import check_destination
 from .._plots import Panel, check_picture, save_panels
 from .console import Console
 from .inputs import Inputs, add_input_arguments

@@ -9,8 +9,8 @@ import diffphase as dp
 
 from .._arrays import Array
 from .._files.collection import open_sources
-from .._files.units import LENGTH
 from .._files.writers import Output, write_images
+from .._quantities import LENGTH
 from .console import Console
 from .inputs import Inputs, add_input_arguments
 from .parsing import UsageError, number, positive, whole_number

@@ -11,7 +11,7 @@ from .._files.collection import open_sources
 from .._files.limits import DEFAULT_MAX_BYTES, describe_shape
 from .._files.names import Source, find_sources, undo_shell_order
 from .._files.stack import ReadOptions, Stack
-from .._files.units import BYTES
+from .._quantities import BYTES
 from . import parsing
 from .console import Console
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeVar
 
 from .._files.names import numbered_alike
-from .._files.units import ENERGY, LENGTH, VOLTAGE, Dimension, parse_lengths, parse_quantity
+from .._quantities import ENERGY, LENGTH, VOLTAGE, Dimension, parse_lengths, parse_quantity
 
 Value = TypeVar("Value")
 

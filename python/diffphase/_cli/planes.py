@@ -10,7 +10,7 @@ from .._arrays import Array
 from .._axes import NOT_Z, focus_axis
 from .._files.limits import check_bytes, describe_shape
 from .._files.stack import Stack
-from .._files.units import format_lengths
+from .._quantities import format_lengths
 from .console import Console
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._files.metadata import Metadata
-from .._files.units import format_lengths
+from .._quantities import format_lengths
 from .console import Console
 from .parsing import UsageError
 

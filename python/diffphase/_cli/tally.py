@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from .._files.units import format_lengths
 from .._files.writers import Output
+from .._quantities import format_lengths
 from .._series.stream import Failure, Outcome
 from .console import Console
 

@@ -13,9 +13,9 @@ import diffphase as dp
 from .._arrays import Array
 from .._files.draft import unfinished_path
 from .._files.metadata import Metadata
-from .._files.units import in_unit
 from .._files.writers import Output
 from .._plots import Chart, Panel
+from .._quantities import in_unit
 from .._series.stream import Outcome
 from .console import Console
 from .inputs import Inputs

@@ -2,7 +2,7 @@
 
 import argparse
 
-from .._files.units import ENERGY, LENGTH, VOLTAGE, parse_lengths, parse_quantity
+from .._quantities import ENERGY, LENGTH, VOLTAGE, parse_lengths, parse_quantity
 from .inputs import add_input_arguments
 from .parsing import crop, explained, number, or_words, pixel_size, positive, whole_number
 from .running import add_output_arguments

@@ -12,9 +12,9 @@ import numpy as np
 import diffphase as dp
 
 from .._arrays import Array
-from .._files.units import format_lengths, handy_unit, in_unit
 from .._files.writers import Output
 from .._plots import Chart, Panel
+from .._quantities import format_lengths, handy_unit, in_unit
 from .._series.stream import Outcome
 from .._tie.progress import listening
 from .console import Console

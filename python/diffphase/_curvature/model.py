@@ -14,7 +14,7 @@ from itertools import accumulate, compress, pairwise
 import numpy as np
 
 from .._arrays import Array
-from .._sensors.modes import noll_orders, zernikes_at
+from .._optics.zernike import noll_orders, zernikes_at
 from .beams import Rays, waves
 from .seeing import Seeing
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .._arrays import Array, finite_array
 from .._checks import positive, thread_count
 from .._diagnostics import announce
-from .._sensors.modes import checked_obstruction, zernikes_at
+from .._optics.zernike import checked_obstruction, zernikes_at
 from .fit import RingFit
 from .model import RingModel, Telescope
 from .result import CurvatureResult

@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from .atomic import move_into_place, remove, replacing, scratch_beside
+from .._atomic import move_into_place, remove, replacing, scratch_beside
 from .record import check_version
 
 PROGRESS_FORMAT = "diffphase-progress"

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._axes import axis_letter
+from .._quantities import ENERGY, STATED_LENGTH, VOLTAGE, Dimension, parse_lengths, parse_quantity
 from .metadata import Metadata, above_zero, measure, pixel_pair
-from .units import ENERGY, STATED_LENGTH, VOLTAGE, Dimension, parse_lengths, parse_quantity
 
 _PIXEL_NAMES = ("pixelsize", "pixelpitch", "xpixelsize", "pixelsizex", "dx")
 _HEIGHT_NAMES = ("ypixelsize", "pixelsizey", "dy")

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._arrays import Array
-from .._series.lazy import report
+from .._lazy import report
 from .collection import open_sources
 from .limits import DEFAULT_MAX_BYTES, check_bytes
 from .metadata import COURSE, OPTICS, Course, Optics

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .._arrays import Array
-from .atomic import check_destination, replacing
+from .._atomic import check_destination, replacing
 from .writers import record_cards
 
 MATRICES_VERSION = 1

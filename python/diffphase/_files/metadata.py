@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._quantities import STATED_LENGTH, Dimension, split_multiple
 from .positions import Plate, Position
-from .units import STATED_LENGTH, Dimension, split_multiple
 
 _METRES_PER_INCH = 0.0254
 _FINEST_PRINT_DPI = 1200.5

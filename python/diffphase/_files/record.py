@@ -4,14 +4,14 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from .._version import __version__
+
 RECORD_FORMAT = "diffphase-output"
 RECORD_VERSION = 1
 
 
 def package_version() -> str:
     """The version of diffphase."""
-    from .. import __version__  # Not at the top: the package is still being imported then.
-
     return __version__
 
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from .._checks import whole
 from .._grid import Grid
-from .._sensors.apertures import circular_aperture
-from .._sensors.detector import Detector
+from .._optics.apertures import circular_aperture
+from .._optics.detector import Detector
+from .._quantities import parse_lengths
 from .._sensors.sensor import Sensor
 from .._shapes.registry import load_shape
 from .._shapes.shape import Shape
@@ -20,7 +21,6 @@ from .readers import naming
 from .record import check_version
 from .sensor_values import Decoder
 from .toml_text import check_keys, read_toml
-from .units import parse_lengths
 from .wavefronts import reference_wavelength
 
 SENSOR_VERSION = 2  # It only adds keys, so version 1 is read as it is.

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._atomic import check_destination, replacing
 from .._grid import Grid
 from .._planned import arguments_of
 from .._sensors.sensor import Sensor, plan_of
 from .._shapes.shape import Shape, is_sampled
-from .atomic import check_destination, replacing
 from .names import PathLike
 from .sensor_reading import DETECTOR_KEYS, SENSOR_OPTIONS, SENSOR_VERSION
 from .sensor_values import Encoder

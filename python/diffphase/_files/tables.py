@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .._arrays import Array
-from .atomic import blaming, check_destination, check_room, replacing
+from .._atomic import blaming, check_destination, check_room, replacing
 from .draft import Draft
 from .readers.npy import record_path
 from .writers import Output, raw_writer, record_cards, write_record_beside

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._diagnostics import announce
+from .._quantities import metres_per, split_multiple
 from .metadata import Metadata
-from .units import metres_per, split_multiple
 
 _RADIANS = {"": 1.0, "rad": 1.0, "radian": 1.0, "mrad": 1e-3, "urad": 1e-6}
 _RADIANS |= dict.fromkeys(["deg", "degree", "°"], math.pi / 180)

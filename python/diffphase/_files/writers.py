@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._atomic import blaming, check_destination, check_room, replacing
+from .._quantities import handy_unit, in_unit
 from . import zarr_writer
-from .atomic import blaming, check_destination, check_room, replacing
 from .draft import Draft
 from .readers.npy import record_path
 from .record import RECORD_VERSION, encode_record, package_version
-from .units import handy_unit, in_unit
 
 _FITS_BLOCK = 2880
 _HEADER_BYTES = 2**16

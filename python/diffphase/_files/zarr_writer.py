@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._quantities import in_unit
 from .draft import Draft
 from .readers import needing_extra
 from .record import decode_record
-from .units import in_unit
 
 
 def check_replaceable(path: Path) -> None:

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array, batch_shape, deliver, native, numeric, target
 from .._checks import one_of, positive, require_memory, thread_count, whole
+from .._lazy import is_lazy, map_lazily
 from .._planned import Planned
 from .._sensors.sensor import Sensor, plan_of
-from .._series.lazy import is_lazy, map_lazily
 from .basis import Basis
 from .control import Control
 from .tracking import Tracker

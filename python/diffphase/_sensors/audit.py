@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import _core
 from .._arrays import Array, native
-from .illumination import Weighted, circle_points, rings
+from .._optics.illumination import Weighted, circle_points, rings
 from .plan import SensorPlan
 
 # Weights follow photon noise down to this share of a lit pixel. Below it, the second-order

@@ -13,8 +13,8 @@ from .._arrays import Array, native
 from .._instrument.description import Light, whole_window
 from .._instrument.kernels import distances
 from .._instrument.refinement import binned, refined, repeated
+from .._optics.masks import MaskSampler
 from .._shapes.shape import Shape, numeric_parameters, with_parameters
-from .masks import MaskSampler
 from .plan import SensorPlan
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,19 +13,42 @@ from .._grid import Grid, fast_length
 from .._instrument.description import Camera, Channels, Instrument, Light, Window, whole_window
 from .._instrument.refinement import refined, refinements
 from .._instrument.taps import camera_taps
+from .._optics.detector import Detector, covered_pixels
+from .._optics.illumination import Weighted, spectral_ratios, spot_positions
+from .._optics.masks import MaskSampler
 from .._shapes.shape import Shape
-from .detector import Detector, covered_pixels
-from .illumination import Weighted, spectral_ratios, spot_positions
-from .masks import MaskSampler
 
-if TYPE_CHECKING:
-    from .sensor import Sensor
+
+class SensorArguments(Protocol):
+    """A Sensor's checked arguments, from which it is planned."""
+
+    grid: Grid
+    shape: Any
+    aperture: Array | None
+    fine_aperture: Array | None
+    fine_reference: Array | None
+    illumination: Array | None
+    apex: str
+    modulation: float | Array
+    modulation_points: int | None
+    modulation_weights: Array | None
+    source: float | Array
+    wavelength: float | None
+    wavelengths: Array | None
+    wavelength_weights: Array | None
+    stop: float | None
+    detector: Detector | None
+    oversample: int | None
+    subsample: int
+    wrap: bool
+    dtype: np.dtype[Any]
+    threads: int | None
 
 
 class SensorPlan:
     """The unknown phase covers `window` of the sensor's grid, and meets light on `support`."""
 
-    def __init__(self, sensor: Sensor) -> None:
+    def __init__(self, sensor: SensorArguments) -> None:
         self.grid = grid = sensor.grid
         self.dtype, self.factor = sensor.dtype, sensor.subsample
         self.threads = thread_count(sensor.threads)
@@ -163,7 +186,7 @@ class SensorPlan:
         np.copyto(self.on_window(out), values, where=self.support)
         return out
 
-    def _light(self, sensor: Sensor) -> Light:
+    def _light(self, sensor: SensorArguments) -> Light:
         window, maps = self.finer(self.window), refinements(self.support, self.factor)
         resting = sensor.fine_reference
         if resting is not None and resting.shape == self.sampler.grid.shape:
@@ -175,7 +198,7 @@ class SensorPlan:
         return Light(amplitude, window, resting, maps)
 
 
-def _require_supported(sensor: Sensor, path: Array) -> None:
+def _require_supported(sensor: SensorArguments, path: Array) -> None:
     grid = sensor.grid
     if path.any() and grid.ndim != 2:
         raise ValueError("tip-tilt modulation and an extended source need a grid of two axes")

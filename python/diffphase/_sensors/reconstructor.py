@@ -12,9 +12,9 @@ from .. import _core
 from .._arrays import Array, batch_shape, deliver, finite_array, native, numeric, target
 from .._checks import one_of, positive, thread_count, whole
 from .._diagnostics import announce
+from .._lazy import is_lazy, map_lazily
 from .._planned import Planned
 from .._result import Result
-from .._series.lazy import is_lazy, map_lazily
 from .audit import Verdict
 from .closed_form import ClosedForm
 from .doubts import error_doubts, flux_doubts, is_explained, model_residual, size_doubts

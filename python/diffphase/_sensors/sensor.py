@@ -12,16 +12,15 @@ from .._arrays import Array, batch_shape, deliver, finite_array, numeric, target
 from .._checks import one_of, positive, real_dtype, require_memory, whole
 from .._grid import APEXES, Grid, checked_grid
 from .._instrument.refinement import binned, repeated
+from .._optics.detector import Detector, add_noise
 from .._planned import Planned
 from .._shapes.shape import Shape, ShapeLike, as_shape
+from .calibration import Calibration
 from .derivatives import Gradient, jacobian
-from .detector import Detector, add_noise
 from .plan import SensorPlan
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
-
-    from .._calibration.report import Calibration
 
 
 class Sensor(Planned):

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from .._arrays import Array
-from .shipping import Shipment
+from .._shipping import Shipment
 from .stream import Failure, Job, Outcome, solve_frames
 
 _BATCH_BYTES = 2 * 2**20

@@ -13,10 +13,10 @@ from .._arrays import Array, deliver, finite_array, native, numeric, planes_befo
 from .._checks import finite, one_of, positive, real_dtype, thread_count, whole
 from .._diagnostics import announce
 from .._grid import Grid, per_axis
+from .._lazy import is_lazy, map_lazily
 from .._multiplier import BASES
 from .._planned import Planned
 from .._result import Result
-from .._series.lazy import is_lazy, map_lazily
 from .._units import bare
 from .apertures import stated_optics
 from .batch import merged, solve_each

@@ -11,10 +11,10 @@ import numpy as np
 from fabio.edfimage import EdfImage
 
 from ..._arrays import Array
+from ..._quantities import ENERGY, STATED_LENGTH, Dimension
 from ..limits import check_bytes, check_images
 from ..metadata import Metadata, above_zero, measure, pixel_pair
 from ..stack import ReadOptions, Stack
-from ..units import ENERGY, STATED_LENGTH, Dimension
 from .logged_damage import refusing_damage
 
 # How the ESRF's tomography names them.

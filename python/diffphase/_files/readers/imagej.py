@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..._arrays import Array
+from ..._quantities import metres_per
 from ..metadata import Metadata, length, pixel_pair, unless_for_print
 from ..record import decode_record
 from ..stack import Stack
-from ..units import metres_per
 
 _POLYNOMIALS = (0, 1, 2, 3, 17, 18, 19)
 # The other functions of Analyze > Calibrate, by their number in the file.

@@ -8,11 +8,11 @@ import h5py
 import numpy as np
 
 from ..._axes import axis_letter
+from ..._quantities import ENERGY, STATED_LENGTH, Dimension
 from ..entries import axis_names, text
 from ..layout import stack_of
 from ..metadata import Metadata, above_zero, length, measure, pixel_pair
 from ..stack import ReadOptions, Stack, choose_array
-from ..units import ENERGY, STATED_LENGTH, Dimension
 from .hdf5_items import dataset_at, files_behind, stored, unit_of
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2

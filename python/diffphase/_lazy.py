@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .._errors import PhaseWarning
-from .shipping import Shipment
+from ._errors import PhaseWarning
+from ._shipping import Shipment
 
 
 def is_lazy(array: object) -> bool:

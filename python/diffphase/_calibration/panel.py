@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array
-from .._fit.joint import Block, Values, ridge
+from .._inference.joint import Block, Values, ridge
 from .dials import Dial
 from .estimate import Estimate
 

@@ -8,12 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array, native
-from .._fit.joint import Block, Values, minimise, ridge
-from .._fit.modes import Modes
 from .._grid import Grid
 from .._images.regions import bridged
+from .._inference.joint import Block, Values, minimise, ridge
+from .._inference.smoothness import ModeSensitivity, averaged
 from .._optics.illumination import Weighted
-from .._sensors.model_based import averaged
 from .._sensors.sensor import plan_of
 from .dials import camera_terms, find_dials, spot_terms
 from .edges import EdgePrior
@@ -187,7 +186,7 @@ class Stage:
         if self._known is None or "reference" in self._free:
             share = count / len(self._wavefronts)
             modes = self._modes(share * seen["wavefronts"], bridged(plan.support), 0.5)
-            first, ceiling = modes.schedule(None, first_cycles=_FIRST_CYCLES, limit=np.inf)
+            first, ceiling = modes.prior_weights(None, first_cycles=_FIRST_CYCLES, limit=np.inf)
             weight = self._estimate.smoothing or first[0]
             blocks["wavefronts"] = Block(
                 self._wavefronts, modes.priors[0], weight, ceiling[0], len(self._wavefronts)
@@ -216,10 +215,12 @@ class Stage:
             blocks["dials"] = self._panel.block(self._first_residual, count, _HOLD * variance)
         return blocks
 
-    def _modes(self, seen: Array, domain: Array, floor: float) -> Modes:
+    def _modes(self, seen: Array, domain: Array, floor: float) -> ModeSensitivity:
         window = Grid(seen.shape, self._plan.grid.spacing)
         sensitivity = averaged(seen / domain.mean())[np.newaxis]
-        return Modes.with_floor(window, "neumann", native(domain, SINGLE), sensitivity, floor)
+        return ModeSensitivity.with_floor(
+            window, "neumann", native(domain, SINGLE), sensitivity, floor
+        )
 
     def _probe(self) -> dict[str, Array]:
         """Return the diagonal of one frame's J'J for each block: the power of J' on white noise."""

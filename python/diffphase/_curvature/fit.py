@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._fit.joint import Block, Values, minimise, ridge
+from .._inference.joint import Block, Values, minimise, ridge
 from .model import TOP_ORDER, RingModel, Telescope
 from .weights import Weights
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _core
 from .._arrays import Array
-from .._fit.modes import Modes, Schedule
+from .._inference.smoothness import ModeSensitivity, PriorWeights
 from .doubts import misfit_doubts, noise_doubts
 from .model import RateModel
 from .problem import Effort, Problem, Solution, share
@@ -23,8 +23,8 @@ _FIRST_SMOOTHING = 0.2  # of the sensitivity, at the signal's own frequencies
 
 
 class _Stage(NamedTuple):
-    modes: Modes
-    schedule: Schedule
+    modes: ModeSensitivity
+    schedule: PriorWeights
     tolerance: float
 
 
@@ -82,7 +82,9 @@ def _stages(
     model: RateModel, sensitivity: Array, unseen: Array, nonlinear: bool, cold: bool, effort: Effort
 ) -> list[_Stage]:
     problem, spectrum = model.problem, model.spectrum
-    shared = Modes.with_floor(problem.grid, "periodic", model.domain, sensitivity[np.newaxis], 1e-3)
+    shared = ModeSensitivity.with_floor(
+        problem.grid, "periodic", model.domain, sensitivity[np.newaxis], 1e-3
+    )
     laplacian = shared.laplacian
     if effort.regularization is None:
         weight = spectrum.smoothing(sensitivity, laplacian, ~unseen)
@@ -92,7 +94,7 @@ def _stages(
     faint = ~unseen & (sensitivity > 0) & (sensitivity < 1e-13 * sensitivity.max())
     divisor = np.where(faint, sensitivity, shared.divisor)
     plain = replace(shared, divisor=divisor)
-    fixed = Schedule([weight], [0.0])
+    fixed = PriorWeights([weight], [0.0])
     # The near-solutions of an ill-posed equation stray unless fine modes are held back.
     level = spectrum.average(laplacian) or 1
     smooth = replace(plain, divisor=divisor * (1 + (laplacian / (2 * level)) ** 2))
@@ -111,7 +113,7 @@ def _stages(
         )
         ill_posed = mixed.any() or problem.assessment.kind == "odd"
         stages.append(
-            _Stage(smooth if ill_posed else plain, Schedule([first], [first]), _TOLERANCE)
+            _Stage(smooth if ill_posed else plain, PriorWeights([first], [first]), _TOLERANCE)
         )
     else:
         stages.append(_Stage(plain, fixed, _TOLERANCE))

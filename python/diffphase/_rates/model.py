@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _core
 from .._arrays import Array
-from .._fit.modes import Modes, Schedule, probe_sensitivity
+from .._inference.smoothness import ModeSensitivity, PriorWeights, probe_sensitivity
 from .._instrument.description import Camera, Channels, Instrument, Light, whole_window
 from .problem import Problem, share
 from .spectra import Spectrum
@@ -66,8 +66,8 @@ class RateModel:
     def descend(
         self,
         phase: Array,
-        modes: Modes,
-        schedule: Schedule,
+        modes: ModeSensitivity,
+        schedule: PriorWeights,
         loss: _core.Loss,
         iterations: int,
         tolerance: float,

@@ -9,9 +9,16 @@ import numpy as np
 from .. import _core
 from .._arrays import Array, native
 from .._checks import require_memory
-from .._fit.modes import Islands, Modes, best_up_to, default_tolerance, probe_sensitivity
 from .._grid import Grid
 from .._images.regions import bridged, islands, nearest_marked
+from .._inference.smoothness import (
+    Islands,
+    ModeSensitivity,
+    averaged,
+    best_up_to,
+    default_tolerance,
+    probe_sensitivity,
+)
 from .audit import DARKEST, Audit
 from .plan import SensorPlan
 
@@ -47,7 +54,7 @@ class ModelBased:
         fixed_steps = linear and iterations is not None and tolerance is None
         if fixed_steps and regularization is None:
             regularization = _FIXED_STEP_SMOOTHING
-        schedule = modes.schedule(
+        schedule = modes.prior_weights(
             regularization,
             first_cycles=8 if linear else 5,
             # With no spare pixels to show the noise, a high weight takes the signal for it.
@@ -72,7 +79,9 @@ class ModelBased:
         return np.asarray(guess[self._donors] * self._domain)
 
 
-def phase_modes(plan: SensorPlan, domain: Array, probes: int, threads: int) -> tuple[Modes, Array]:
+def phase_modes(
+    plan: SensorPlan, domain: Array, probes: int, threads: int
+) -> tuple[ModeSensitivity, Array]:
     """Return how the sensor at rest sees the phase's modes, and the pixels' weights for that."""
     flat = np.empty(plan.frame_shape, plan.dtype)
     at_rest = plan.model.linearise(np.zeros(domain.shape, plan.dtype), flat, threads)
@@ -90,7 +99,7 @@ def phase_modes(plan: SensorPlan, domain: Array, probes: int, threads: int) -> t
             f"{', '.join(map(repr, plan.shapes))} has no first-order response to the phase: a "
             "constant, tilted or odd mask cannot be a sensor; choose an even Psi"
         )
-    modes = Modes.with_floor(
+    modes = ModeSensitivity.with_floor(
         Grid(seen.shape, plan.grid.spacing),
         boundary,
         native(domain, plan.dtype),
@@ -116,15 +125,6 @@ def _islands(
     return (
         Islands(labels, np.maximum(pistons, 1e-3 * max(pistons)).tolist()) if any(pistons) else None
     )
-
-
-def averaged(seen: Array) -> Array:
-    """Average the probes' scatter over neighbouring modes, but for the lowest, which differ."""
-    seen = seen.copy()
-    for axis in range(seen.ndim):
-        lines = np.moveaxis(seen, axis, 0)
-        lines[3:-1] = (lines[2:-2] + lines[3:-1] + lines[4:]) / 3
-    return seen
 
 
 def _unseen(seen: Array, grid: Grid, periodic: bool) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from .. import _core
 from .._arrays import Array
 from .._checks import require_memory
-from .._fit.modes import default_tolerance
+from .._inference.smoothness import default_tolerance
 from .._multiplier import BASES
 from .audit import lost_share, noise_error
 from .geometry import Defocus

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _core
 from .._arrays import Array, native
-from .._fit.joint import Block, Values, minimise, ridge
+from .._inference.joint import Block, Values, minimise, ridge
 from .beliefs import Beliefs
 from .linearised import WeakFilter, responses
 from .optics import Optics, Transfer

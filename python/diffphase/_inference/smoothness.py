@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from .._multiplier import BASES, mode_frequencies
 _BLOCKS = ("phase", "log-amplitude")
 
 
-class Schedule(NamedTuple):
+class PriorWeights(NamedTuple):
     """The weights of the penalty on curvature, for the phase and for any log-amplitude."""
 
     first: list[float]
@@ -33,7 +34,7 @@ class Islands(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
+class ModeSensitivity:
     """The modes of a fit's window, and how strongly the data see each.
 
     `domain` marks the unknowns in the window, and has the fit's dtype. `sensitivity` is the
@@ -57,7 +58,7 @@ class Modes:
         sensitivity: Array,
         floor: float,
         islands: Islands | None = None,
-    ) -> Modes:
+    ) -> ModeSensitivity:
         """Amplify no mode by more than 1 / floor times a lower one, lest junk fill unseen modes."""
         envelope = np.stack([best_up_to(block, boundary) for block in sensitivity])
         largest = sensitivity.max()
@@ -99,24 +100,26 @@ class Modes:
         """Return each block's penalty weight that halves modes of so many cycles a window."""
         return [prior.halving_weight(cycles) for prior in self.priors]
 
-    def schedule(self, regularization: float | None, first_cycles: float, limit: float) -> Schedule:
+    def prior_weights(
+        self, regularization: float | None, first_cycles: float, limit: float
+    ) -> PriorWeights:
         """Return the smoothing for a `regularization`, of which 1 halves the finest pattern.
 
         With None it follows the noise, and the phase's weight stays under `limit`.
         """
         if regularization is not None:
             first = [regularization * weight for weight in self.smoothing(np.inf)]
-            return Schedule(first, [0.0] * len(first))
+            return PriorWeights(first, [0.0] * len(first))
         first, ceiling = self.smoothing(first_cycles), self.smoothing(0.5)
         first[0], ceiling[0] = min(first[0], limit), min(ceiling[0], limit)
-        return Schedule(first, ceiling)
+        return PriorWeights(first, ceiling)
 
     def plan(
         self,
         model: _core.Model,
         loss: _core.Loss,
         search: _core.Search,
-        schedule: Schedule,
+        prior_weights: PriorWeights,
         *,
         lit: Array,
         weights: Array,
@@ -126,7 +129,9 @@ class Modes:
         """Plan a fit of `model` over these modes. The phase gets a mean of zero where `lit`."""
         blocks = [
             _core.block(name, prior, 1, first, ceiling)
-            for name, prior, first, ceiling in zip(_BLOCKS, self.priors, *schedule, strict=False)
+            for name, prior, first, ceiling in zip(
+                _BLOCKS, self.priors, *prior_weights, strict=False
+            )
         ]
         lit, weights = native(lit, self.domain.dtype), native(weights, self.domain.dtype)
         return _core.model_fit(model, blocks, lit, weights, loss, search, iterations, tolerance)
@@ -155,18 +160,36 @@ def probe_sensitivity(
 
     This needs nothing but the adjoint, so it serves any mask, aperture and detector.
     """
-    from scipy import fft
-
-    transform: Any = fft.fftn if boundary == "periodic" else fft.dctn
     generator = np.random.default_rng(0)
     roots = np.sqrt(weights)
     gradient = np.empty(domain.shape, weights.dtype)
-    power = np.zeros(domain.shape)
-    for _ in range(probes):
+
+    def probe() -> Array:
         signs = generator.integers(0, 2, weights.shape, np.int8) * np.int8(2) - np.int8(1)
         linearisation.adjoint(signs * roots, gradient, threads)
-        power += np.abs(transform(gradient, norm="ortho")) ** 2
-    return np.asarray(power / (probes * domain.mean()))
+        return gradient
+
+    return np.asarray(mode_power((probe() for _ in range(probes)), boundary) / domain.mean())
+
+
+def mode_power(images: Iterable[Array], boundary: str) -> Array:
+    """Return the images' mean power in each Fourier or cosine mode."""
+    from scipy import fft
+
+    transform: Any = fft.fftn if boundary == "periodic" else fft.dctn
+    power, count = np.zeros(()), 0
+    for image in images:
+        power, count = power + np.abs(transform(image, norm="ortho")) ** 2, count + 1
+    return np.asarray(power / count)
+
+
+def averaged(seen: Array) -> Array:
+    """Average the probes' scatter over neighbouring modes, but for the lowest, which differ."""
+    seen = seen.copy()
+    for axis in range(seen.ndim):
+        lines = np.moveaxis(seen, axis, 0)
+        lines[3:-1] = (lines[2:-2] + lines[3:-1] + lines[4:]) / 3
+    return seen
 
 
 def default_tolerance(dtype: np.dtype[Any]) -> float:

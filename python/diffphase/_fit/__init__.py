@@ -1,1 +1,0 @@
-"""Set-up of the core's fit: priors, preconditioners and blocks of unknowns."""

@@ -1,0 +1,1 @@
+"""One way to fit: a model, its parameters with their priors, a loss, and `fit`."""

@@ -197,18 +197,13 @@ class Transport(Enum):
     uniform = 0
     teague = 1
     exact = 2
-    paganin = 3
 
 class Planes:
     def __init__(
-        self,
-        focus: Sequence[float],
-        slope: Sequence[float],
-        chirp: Sequence[float],
-        match_flux: bool,
-        tie: float | None,
-        /,
+        self, focus: Sequence[float], slope: Sequence[float], match_flux: bool, /
     ) -> None: ...
+
+def find_spikes(image: Array, least: float) -> Array: ...
 
 class TransportReport:
     iterations: int
@@ -240,6 +235,9 @@ class TransportSolver64:
         lit: Array,
         threads: int,
     ) -> TransportReport: ...
+    def paganin(
+        self, image: Array, squared_length: float, intensity: Array, threads: int
+    ) -> list[list[float]]: ...
     def finish(
         self, phase: Array, lit: Array, cutoff: float | None, noise: float, threads: int
     ) -> tuple[float, list[list[float]]]: ...

@@ -19,7 +19,7 @@ SHAPE = CLEAN.shape[1:]
 
 
 def prepare(stack, dtype="float64", **options):
-    return Preparation(stack.shape[1:], **options)(stack, np.arange(len(stack)), dtype)
+    return Preparation(stack.shape[1:], len(stack), dtype, **options)(stack, np.arange(len(stack)))
 
 
 def changed(index, value):
@@ -83,8 +83,8 @@ def test_dark_and_flat_are_undone(frames):
     gain = rng.uniform(0.9, 1.1, (count, *SHAPE)) * np.linspace(0.3, 1, SHAPE[1])
     gain[:, 50, 60] = gain[:, 100:102, 20:22] = gain[:, :, 5] = 0
     scatter = (np.arange(5) - 2.0)[:, None, None] if frames == 5 else 0
-    preparation = Preparation(SHAPE, dark=dark + scatter, flat=dark + 500 * gain - scatter)
-    images = pickle.loads(pickle.dumps(preparation))(CLEAN * gain + dark, Z, "float32").images
+    preparation = Preparation(SHAPE, 3, "f4", dark=dark + scatter, flat=dark + 500 * gain - scatter)
+    images = pickle.loads(pickle.dumps(preparation))(CLEAN * gain + dark, Z).images
     assert images.dtype == np.float32
     ratio = images / CLEAN
     np.testing.assert_allclose(ratio / np.median(ratio, (1, 2), keepdims=True), 1, atol=5e-3)
@@ -104,8 +104,8 @@ def test_a_flat_keeps_the_edge_of_a_field_stop_and_the_darkness_beyond():
 
 def test_crop_comes_first_and_any_layout_is_taken():
     stack = np.asfortranarray(changed((0, 0, 0), np.nan).astype(">f4"))
-    preparation = Preparation(SHAPE, crop=((10, 100), (5, 60)), dark=7)
-    images = preparation(stack, Z, "float64").images
+    preparation = Preparation(SHAPE, 3, "f8", crop=((10, 100), (5, 60)), dark=7)
+    images = preparation(stack, Z).images
     assert images.flags.c_contiguous
     assert preparation.output_shape == (90, 55)
     np.testing.assert_array_equal(images, stack[:, 10:100, 5:60].astype(float) - 7)
@@ -131,7 +131,7 @@ def test_saturated_pixels_are_marked(dtype, top, stated):
 def test_a_clean_stack_costs_no_copy_and_has_nothing_to_report():
     prepared = prepare(CLEAN)
     assert np.shares_memory(prepared.images, CLEAN)
-    assert prepared[1:] == (None, None, [])
+    assert prepared[1:] == (None, None, [], None, False)
 
 
 def test_slightly_negative_pixels_become_zero():
@@ -168,7 +168,7 @@ def test_the_default_path_does_not_load_scipy():
         "import sys, numpy as np\n"
         "from diffphase._tie.preparation import Preparation\n"
         "stack = np.ones((2, 16, 16)); stack[0, 5, 5] = 9\n"
-        "assert Preparation((16, 16))(stack, [0, 1], 'f4').images.max() == 1\n"
+        "assert Preparation((16, 16), 2, 'f4')(stack, [0, 1]).images.max() == 1\n"
         "assert 'scipy' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -9,7 +9,7 @@ KINDS = ["texture", "cell", "cells", "discs"]
 
 
 def registered(stack, z):
-    return Preparation(stack.shape[1:], register=True)(stack, z, "float64")
+    return Preparation(stack.shape[1:], len(z), "f8", register=True)(stack, z)
 
 
 def drifts(count):
@@ -66,7 +66,9 @@ def test_saturated_pixels_move_with_their_plane():
     z = np.array([0, 1e-6])
     stack = propagate(np.exp(-0.5 * specimen("texture", 3)), z, [(0, 0), (4, -3)])
     stack[1, 80:83, 90:93] = 3
-    mask = Preparation(stack.shape[1:], register=True, saturation=3)(stack, z, "f8").unreliable
+    mask = Preparation(stack.shape[1:], len(z), "f8", register=True, saturation=3)(
+        stack, z
+    ).unreliable
     assert np.argwhere(mask[1, :150, 5:]).mean(axis=0).tolist() == [77, 89]
 
 

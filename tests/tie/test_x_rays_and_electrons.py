@@ -5,6 +5,7 @@ from scipy import ndimage
 from sensor_cases import relative_error
 
 import diffphase as dp
+from diffphase import reference
 
 WAVELENGTH, DELTA, RATIO = 1239.842e-9 / 25e3, 4e-7, 350  # at 25 keV
 SHAPE = (112, 128)
@@ -71,3 +72,25 @@ def test_an_electron_lens_that_magnifies_and_turns_as_it_defocuses():
     assert np.ptp((result.magnification / zooms)[z != 0]) < 0.002
     assert result.rotation == pytest.approx(turns, abs=0.002)
     assert relative_error(result.phase, phase) < 0.08
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-9), ("float32", 1e-3)])
+@pytest.mark.parametrize("shape", [(40, 64), (37, 51)])
+def test_paganin_matches_the_reference(shape, dtype, tolerance):
+    image = ndimage.gaussian_filter(np.random.default_rng(0).uniform(0.5, 1, shape), 1.5)
+    spacing, mirrored = (3e-6, 2e-6), np.pad(image, [(0, n) for n in shape], "symmetric")
+    expected = reference.paganin_phase(mirrored, spacing, WAVELENGTH, 0.02, RATIO)
+    options = {"wavelength": WAVELENGTH, "pixel_size": spacing, "delta_beta": RATIO}
+    found = dp.tie(image, [0.02], flat=1, method="paganin", dtype=dtype, **options).phase
+    np.testing.assert_allclose(found, expected[: shape[0], : shape[1]], atol=tolerance)
+
+
+@pytest.mark.filterwarnings("ignore::diffphase.PhaseWarning")
+@pytest.mark.parametrize("photons", [500, 5e4])
+def test_paganins_error_is_what_two_exposures_differ_by(photons):
+    light = photons * projection(bead(2e-6), [0.04], 2.5e-6)
+    options = {"energy": 25e3, "pixel_size": 2.5e-6, "delta_beta": RATIO, "flat": photons}
+    one, other = (
+        dp.tie(np.random.default_rng(seed).poisson(light), [0.04], **options) for seed in (0, 1)
+    )
+    assert one.error == pytest.approx(np.std(one.phase - other.phase) / np.sqrt(2), rel=0.25)

@@ -19,12 +19,6 @@ const T* parts(const Complex<T>* line) {
   return reinterpret_cast<const T*>(line);
 }
 
-// Unlike operator*, this does not stop to rescue infinities.
-template <class T>
-Complex<T> product(Complex<T> a, Complex<T> b) {
-  return {a.real() * b.real() - a.imag() * b.imag(), a.real() * b.imag() + a.imag() * b.real()};
-}
-
 // `count` complex numbers in one register.
 template <class T, size_t count>
 struct Pack {
@@ -53,6 +47,15 @@ struct Pack {
   [[nodiscard]] Pack shuffled() const {
     return [&]<size_t... i>(std::index_sequence<i...>) {
       return Pack{__builtin_shufflevector(values, values, ((i & keep) ^ flip)...)};
+    }(Lanes{});
+  }
+
+  // This pack's real (part 0) or imaginary (1) parts as real parts, and the other's as imaginary.
+  template <size_t part>
+  [[nodiscard]] Pack zipped(const Pack& other) const {
+    return [&]<size_t... i>(std::index_sequence<i...>) {
+      return Pack{
+          __builtin_shufflevector(values, other.values, (i - i % 2 + part + i % 2 * 2 * count)...)};
     }(Lanes{});
   }
 

@@ -37,19 +37,19 @@ class CosineMixer {
   }
 
   void mix(Complex<T>* column) const {
-    for_mirror_pairs(column, [](Complex<T>& low, Complex<T>& high, Complex<T> twiddle) {
-      const Complex<T> a = product(low, twiddle);
-      const Complex<T> b = product(high, std::conj(twiddle));
+    for_mirror_pairs(column, []<class P>(P& low, P& high, P twiddle) {
+      const P a = low * twiddle;
+      const P b = high * twiddle.conjugate();
       low = a + b;
-      high = times_i(a - b);
+      high = (a - b).conjugate().swapped();
     });
   }
 
   void unmix(Complex<T>* column) const {
-    for_mirror_pairs(column, [](Complex<T>& low, Complex<T>& high, Complex<T> twiddle) {
-      const Complex<T> turned = times_i(high);
-      high = product(low + turned, twiddle);
-      low = product(low - turned, std::conj(twiddle));
+    for_mirror_pairs(column, []<class P>(P& low, P& high, P twiddle) {
+      const P turned = high.conjugate().swapped();
+      high = (low + turned) * twiddle;
+      low = (low - turned) * twiddle.conjugate();
     });
   }
 
@@ -60,16 +60,26 @@ class CosineMixer {
     Buffer<Complex<T>> twiddles;
   };
 
-  static Complex<T> times_i(Complex<T> z) { return {-z.imag(), z.real()}; }
-
   template <class Rotate>
   void for_mirror_pairs(Complex<T>* column, const Rotate& rotate) const {
     for (const Axis& axis : axes_) {
+      const size_t pairs = (axis.length - 1) / 2;
       for (size_t outer = 0; outer < size_; outer += axis.length * axis.stride) {
-        for (size_t start = outer; start < outer + axis.stride; ++start) {
-          for (size_t j = 1; 2 * j < axis.length; ++j) {
-            rotate(column[start + j * axis.stride], column[start + (axis.length - j) * axis.stride],
-                   axis.twiddles[j]);
+        for (Complex<T>* line = column + outer; line < column + outer + axis.stride; ++line) {
+          const auto rotate_at = [=, stride = axis.stride, length = axis.length,
+                                  twiddles = axis.twiddles.data()]<class P>(size_t i, P /*width*/) {
+            Complex<T>* near = line + (i + 1) * stride;
+            Complex<T>* far = line + (length - i - P::kCount) * stride;
+            P low = P::load(near);
+            P high = P::load(far).reversed();
+            rotate(low, high, P::load(twiddles + i + 1));
+            low.store(near);
+            high.reversed().store(far);
+          };
+          if (axis.stride == 1) {
+            for_packs<T>(pairs, rotate_at);
+          } else {
+            for (size_t i = 0; i < pairs; ++i) rotate_at(i, Pack<T, 1>{});
           }
         }
       }

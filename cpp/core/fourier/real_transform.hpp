@@ -48,7 +48,7 @@ class RealTransform : public TransformBase<T> {
   [[gnu::noinline]] void rows_forward(const T* in, Spectrum<T>& spectrum, size_t threads) const {
     this->for_blocks((this->rows_ + 1) / 2, threads, [&](Range pairs, auto& scratch) {
       for (size_t line = 0; line < pairs.count; ++line) {
-        interleave(in, 2 * (pairs.first + line), parts(scratch.row[0]));
+        interleave(in, 2 * (pairs.first + line), scratch.row[0]);
         this->row_fft_.forward(scratch.row[0], scratch.block[line]);
         scratch.block[line][this->columns_] = scratch.block[line][0];
       }
@@ -88,7 +88,7 @@ class RealTransform : public TransformBase<T> {
       exchange<false>(spectrum, scratch.block, pairs);
       for (size_t line = 0; line < pairs.count; ++line) {
         this->row_fft_.backward(scratch.block[line], scratch.row[0]);
-        deinterleave(parts(scratch.row[0]), 2 * (pairs.first + line), out);
+        deinterleave(scratch.row[0], 2 * (pairs.first + line), out);
       }
     });
   }
@@ -97,6 +97,12 @@ class RealTransform : public TransformBase<T> {
   template <class Gain>
   void filter(const T* in, T* out, Spectrum<T>& spectrum, size_t threads, const Gain& gain) const {
     rows_forward(in, spectrum, threads);
+    complete_filter(spectrum, out, threads, gain);
+  }
+
+  // The same after pass one.
+  template <class Gain>
+  void complete_filter(Spectrum<T>& spectrum, T* out, size_t threads, const Gain& gain) const {
     filter_columns(spectrum, threads, [&](size_t k, Complex<T>* line) {
       const size_t count = 2 * this->rows_;
       simd_for(0, count,
@@ -129,51 +135,59 @@ class RealTransform : public TransformBase<T> {
     return source;
   }
 
-  // Calls visit(line position, sample index, sign) for a row in the cosine or sine basis.
-  template <class Visit>
-  void for_reordered(Source source, const Visit& visit) const {
-    const size_t n = this->columns_;
-    const T odd_sign = basis_ == Basis::sine ? -source.sign : source.sign;
-    for (size_t i = 0; 2 * i < n; ++i) visit(i, source.offset + 2 * i, source.sign);
-    for (size_t i = 0; i < n / 2; ++i) visit(n - 1 - i, source.offset + 2 * i + 1, odd_sign);
+  // What the even and the odd samples of a row and the next are multiplied by.
+  [[nodiscard]] std::pair<Complex<T>, Complex<T>> signs(size_t row) const {
+    const Complex<T> even(source(row).sign, source(row + 1).sign);
+    return {even, basis_ == Basis::sine ? -even : even};
   }
 
   // An odd last row travels with a copy of itself.
   [[nodiscard]] Source source(size_t row) const { return sources_[std::min(row, this->rows_ - 1)]; }
 
-  void interleave(const T* in, size_t row, T* line) const {
+  // Two rows as one line. For cosines and sines, even samples ascend and odd ones then descend.
+  void interleave(const T* in, size_t row, Complex<T>* line) const {
+    const size_t n = this->columns_;
+    const T* a = in + source(row).offset;
+    const T* b = in + source(row + 1).offset;
     if (basis_ == Basis::fourier) {
-      simd_for(0, this->columns_,
-               [=, a = in + source(row).offset, b = in + source(row + 1).offset](size_t i) {
-                 line[2 * i] = a[i];
-                 line[2 * i + 1] = b[i];
-               });
-      return;
-    }
-    for (size_t part = 0; part < 2; ++part) {
-      for_reordered(source(row + part), [=](size_t i, size_t sample, T sign) {
-        line[2 * i + part] = sign * in[sample];
+      return simd_for(0, n, [=, out = parts(line)](size_t i) {
+        out[2 * i] = a[i];
+        out[2 * i + 1] = b[i];
       });
     }
+    for_packs<T>(n / 2, [=, sign = signs(row)]<class P>(size_t i, P /*width*/) {
+      const P first = P::load(reinterpret_cast<const Complex<T>*>(a) + i);
+      const P second = P::load(reinterpret_cast<const Complex<T>*>(b) + i);
+      P{first.template zipped<0>(second).values * P::all(sign.first).values}.store(line + i);
+      P{first.template zipped<1>(second).values * P::all(sign.second).values}.reversed().store(
+          line + n - i - P::kCount);
+    });
+    if (n % 2 == 1) line[n / 2] = {source(row).sign * a[n - 1], source(row + 1).sign * b[n - 1]};
   }
 
-  void deinterleave(const T* line, size_t row, T* out) const {
-    const size_t count = std::min<size_t>(2, this->rows_ - row);
-    if (basis_ == Basis::fourier && count == 2) {
-      simd_for(0, this->columns_,
-               [=, a = out + source(row).offset, b = out + source(row + 1).offset](size_t i) {
-                 a[i] = line[2 * i];
-                 b[i] = line[2 * i + 1];
-               });
-    } else if (basis_ == Basis::fourier) {
-      simd_for(0, this->columns_,
-               [=, a = out + source(row).offset](size_t i) { a[i] = line[2 * i]; });
-    } else {
-      for (size_t part = 0; part < count; ++part) {
-        for_reordered(source(row + part), [=](size_t i, size_t sample, T sign) {
-          out[sample] = sign * line[2 * i + part];
-        });
-      }
+  // The second row is written first, since an odd last row is its own partner.
+  void deinterleave(const Complex<T>* line, size_t row, T* out) const {
+    const size_t n = this->columns_;
+    T* a = out + source(row).offset;
+    T* b = out + source(row + 1).offset;
+    if (basis_ == Basis::fourier && a == b) {
+      return simd_for(0, n, [=, in = parts(line)](size_t i) { a[i] = in[2 * i]; });
+    }
+    if (basis_ == Basis::fourier) {
+      return simd_for(0, n, [=, in = parts(line)](size_t i) {
+        a[i] = in[2 * i];
+        b[i] = in[2 * i + 1];
+      });
+    }
+    for_packs<T>(n / 2, [=, sign = signs(row)]<class P>(size_t i, P /*width*/) {
+      const P even{P::load(line + i).values * P::all(sign.first).values};
+      const P odd{P::load(line + n - i - P::kCount).reversed().values * P::all(sign.second).values};
+      even.template zipped<1>(odd).store(reinterpret_cast<Complex<T>*>(b) + i);
+      even.template zipped<0>(odd).store(reinterpret_cast<Complex<T>*>(a) + i);
+    });
+    if (n % 2 == 1) {
+      b[n - 1] = source(row + 1).sign * line[n / 2].imag();
+      a[n - 1] = source(row).sign * line[n / 2].real();
     }
   }
 

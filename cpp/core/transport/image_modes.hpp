@@ -46,19 +46,28 @@ class ImageModes {
   // Multiplies each mode by gain(eigenvalue). `out` may be `in`.
   template <class Gain>
   void filter(const T* in, T* out, Spectrum<T>& spectrum, size_t threads, const Gain& gain) const {
-    transform_.filter(in, out, spectrum, threads,
-                      [=, values = eigenvalues()](size_t i) { return gain(values[i]); });
+    transform_.rows_forward(in, spectrum, threads);
+    complete_filter(spectrum, out, threads, gain);
   }
 
-  // The image's power in orthonormal modes. Far from the origin, every eighth column stands in.
-  [[nodiscard]] Rings analyse(const T* image, Spectrum<T>& spectrum, Complex<T>* line,
-                              size_t threads) const {
+  // The same for the image that analyse() left in `spectrum`.
+  template <class Gain>
+  void complete_filter(Spectrum<T>& spectrum, T* out, size_t threads, const Gain& gain) const {
+    transform_.complete_filter(spectrum, out, threads,
+                               [=, values = eigenvalues()](size_t i) { return gain(values[i]); });
+  }
+
+  // The image's power in orthonormal modes. Far from the origin, a few columns stand in for all.
+  [[nodiscard]] Rings analyse(const T* image, Spectrum<T>& spectrum, size_t threads) const {
     transform_.rows_forward(image, spectrum, threads);
     Rings rings{};
     const size_t count = 2 * transform_.rows();
+    Lines<T> scratch(2, transform_.rows());
+    Complex<T>* line = scratch[1];
     for (size_t k = 0, step = 1; k < transform_.frequencies(); k += step) {
-      step = k < 32 ? 1 : 8;
-      transform_.column_forward(k, spectrum[k], line);
+      step = std::min(k < 32 ? 1 : k / 8, transform_.frequencies() - k);
+      std::copy_n(spectrum[k], transform_.rows(), scratch[0]);
+      transform_.column_forward(k, scratch[0], line);
       const auto weight = static_cast<double>(step);
       for (size_t i = 0; i < count; ++i) {
         const double eigenvalue = eigenvalues_[k * count + i];

@@ -1,8 +1,6 @@
 // What each plane of a through-focus stack contributes.
 #pragma once
 
-#include <optional>
-
 #include "core/base/frame_checks.hpp"
 #include "core/base/loops.hpp"
 
@@ -11,15 +9,13 @@ namespace diffphase {
 struct Planes {
   std::vector<double> focus;  // weights that give the intensity in focus
   std::vector<double> slope;  // weights that give -div(I grad p)
-  std::vector<double> chirp;  // wavelength z / (4 pi), in the lattice's unit
   bool match_flux = true;
-  std::optional<double> tie;  // log-amplitude over phase, if the object is of one material
 
   // The factor on each plane of `size` pixels that undoes a drift of the lamp.
   template <class T>
   void find_gains(const T* stack, size_t size, std::vector<double>& gains, size_t threads) const {
     const size_t count = focus.size();
-    require(count > 0 && slope.size() == count && chirp.size() == count, "malformed planes");
+    require(count > 0 && slope.size() == count, "malformed planes");
     gains.resize(count);
     double mean = 0;
     for (size_t j = 0; j < count; ++j) {

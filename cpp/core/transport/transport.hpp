@@ -2,6 +2,8 @@
 // filter. Lengths are in the lattice's unit.
 #pragma once
 
+#include <optional>
+
 #include "core/lattice/diffusion_solver.hpp"
 #include "core/transport/field_stop.hpp"
 #include "core/transport/image_modes.hpp"
@@ -9,7 +11,7 @@
 
 namespace diffphase {
 
-enum class Transport : std::uint8_t { uniform, teague, exact, paganin };
+enum class Transport : std::uint8_t { uniform, teague, exact };
 
 struct TransportReport : Report {
   double noise = 0;     // of the source, over the mean intensity
@@ -68,12 +70,21 @@ class TransportSolver {
     report.noise = work->sample.noise(lattice_, source, images.lit);
     report.contrast = std::sqrt(lit_sum([=](size_t i) { return source[i] * source[i]; }) / area);
 
-    if (method == Transport::paganin) {
-      paganin(planes, images, *work, threads);
-    } else {
-      static_cast<Report&>(report) = transport(method, images, *work, report.noise, threads);
-    }
+    static_cast<Report&>(report) = transport(method, images, *work, report.noise, threads);
     return report;
+  }
+
+  // For one material the transport equation is linear in the in-focus intensity (Paganin et al.,
+  // J. Microsc. 206, 33, 2002): intensity = image / (1 + length^2 (2 pi xi)^2), mode by mode.
+  // Returns the image's spectrum.
+  [[gnu::noinline]] Rings paganin(const T* image, double squared_length, T* intensity,
+                                  size_t threads) const {
+    const auto work = workspaces_.lease();
+    const Rings rings = modes_.analyse(image, work->spectrum, threads);
+    modes_.complete_filter(
+        work->spectrum, intensity, threads,
+        [square = static_cast<T>(squared_length)](T e) { return 1 / (1 + square * e); });
+    return rings;
   }
 
   // Damps periods longer than that of `cutoff`, an eigenvalue, or else those lost in `noise`, and
@@ -84,17 +95,17 @@ class TransportSolver {
     const auto work = workspaces_.lease();
     if (!std::equal(lit, lit + size(), work->stop.lit())) work->stop.set(lit);
     work->stop.extend_outwards(phase);
-    const Rings rings = modes_.analyse(phase, work->spectrum, work->line.data(), threads);
+    const Rings rings = modes_.analyse(phase, work->spectrum, threads);
     double used = cutoff ? *cutoff : noise_cutoff(rings, noise);
     const auto lowest =
         std::find_if(rings.begin(), rings.end(), [](const Ring& r) { return r.count > 0; });
     if (!cutoff && (lowest == rings.end() || used < 0.01 * lowest->eigenvalue / lowest->count))
       used = 0;
     if (used > 0) {
-      modes_.filter(phase, phase, work->spectrum, threads,
-                    [inverse = static_cast<T>(1 / used)](T e) {
-                      return 1 - 1 / (1 + e * e * inverse * inverse);
-                    });
+      modes_.complete_filter(work->spectrum, phase, threads,
+                             [inverse = static_cast<T>(1 / used)](T e) {
+                               return 1 - 1 / (1 + e * e * inverse * inverse);
+                             });
     }
     work->stop.clear_dark(phase);
     if (!pinned()) {
@@ -109,7 +120,6 @@ class TransportSolver {
     explicit Workspace(const TransportSolver& solver)
         : stop(solver.lattice_),
           spectrum(solver.modes_.transform().make_spectrum()),
-          line(solver.lattice_.rows),
           source(solver.size()),
           conductance(solver.size()) {}
 
@@ -117,7 +127,6 @@ class TransportSolver {
     Regions regions;
     PixelSample sample;
     Spectrum<T> spectrum;
-    Buffer<Complex<T>> line;
     Buffer<T> source, conductance;
     std::vector<double> gains;
     double level = 1;                             // the mean intensity of lit pixels
@@ -186,28 +195,6 @@ class TransportSolver {
     const Report second = solve_uniform(images.rim_values);
     return {first.iterations + second.iterations, std::max(first.residual, second.residual),
             first.converged && second.converged};
-  }
-
-  // For one material the transport equation is linear in the in-focus intensity exp(2 tie p).
-  void paganin(const Planes& planes, const Images& images, Workspace& work, size_t threads) const {
-    const double tie = planes.tie.value_or(0);
-    require(tie > 0, "Paganin's filter needs delta / beta");
-    const auto count = static_cast<double>(planes.chirp.size());
-    T* filtered = work.source.data();
-    std::fill_n(images.intensity, size(), T{0});
-    for (size_t j = 0; j < planes.chirp.size(); ++j) {
-      std::copy_n(images.stack + j * size(), size(), filtered);
-      work.stop.extend_outwards(filtered);
-      modes_.filter(
-          filtered, filtered, work.spectrum, threads,
-          [blur = static_cast<T>(planes.chirp[j] / tie)](T e) { return 1 / (1 + blur * e); });
-      add_scaled(images.intensity, work.gains[j] / count, filtered, size(), threads);
-    }
-    for_each(size(), threads,
-             [=, in = images.intensity, out = images.phase, gain = static_cast<T>(1 / work.level),
-              scale = static_cast<T>(0.5 / tie)](size_t i) {
-               out[i] = scale * std::log(std::max(gain * in[i], T{1} / 1000000));
-             });
   }
 
   Lattice lattice_;

@@ -1,13 +1,14 @@
-"""Hot, dead and saturated pixels. This runs on every stack, so it makes few passes in NumPy."""
+"""Hot, dead and saturated pixels. This runs on every stack, so it makes few passes."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import _core
+
 # Steps of the golden ratio never fall in with the rows or with a periodic object.
 _SAMPLE_PLACES = np.arange(4096) * 0.6180339887 % 1
-_BLOCK = 1 << 15  # pixels whose differences stay in cache
 # A fault stands out from its surroundings by this much of the light, of the noise, and of the
 # surroundings' own variation. The last spares fringes, caustics and edges.
 _OF_LEVEL, _OF_NOISE, _OF_VARIATION = 0.05, 6.0, 2.0
@@ -24,15 +25,20 @@ class Light(NamedTuple):
     noise: float
 
 
-def measure_light(image: NDArray[Any]) -> Light:
-    """Estimate the light from a few thousand pixels and their right-hand neighbours."""
+def sample_of(image: NDArray[Any], step: int = 0) -> NDArray[np.float64]:
+    """Return a few thousand pixels from all over an image, or those `step` further along."""
     pixels = image.reshape(-1)
     places = (_SAMPLE_PLACES[: pixels.size] * pixels.size).astype(int)
-    values = pixels[places].astype(np.float64)
-    steps = np.abs(values - pixels[places - 1])
+    return np.asarray(pixels[places + step], np.float64)
+
+
+def measure_light(image: NDArray[Any]) -> Light:
+    """Estimate the light from a few thousand pixels and their left-hand neighbours."""
+    values = sample_of(image)
+    steps = np.abs(values - sample_of(image, -1))
     level = float(np.sort(values)[int(0.98 * values.size)])
     if level <= 0:
-        level = float(pixels.max())
+        level = float(image.max())
     lit = np.sort(steps[values >= level / 4])
     return Light(level, float(lit[lit.size // 2]) / 0.954 if lit.size else 0.0)
 
@@ -87,7 +93,7 @@ def _faults_of_plane(image: NDArray[Any], light: Light) -> NDArray[np.intp]:
     if min(image.shape) < 5:
         return np.empty(0, np.intp)
     least = max(_OF_LEVEL * light.level, _OF_NOISE * light.noise)
-    spikes = _spikes_along_rows(image, least)
+    spikes = _core.find_spikes(image, least)
     if not spikes.size:
         return spikes
     places = _without_look_alikes(image, spikes, least)
@@ -121,24 +127,6 @@ def _standing_out(
     low, high, values = pairs.min(axis=0), pairs.max(axis=0), image.reshape(-1)[places]
     excess = np.maximum(values - high, low - values)
     return np.asarray(places[excess > np.maximum(least, ratio * (high - low))])
-
-
-def _spikes_along_rows(image: NDArray[Any], least: float) -> NDArray[np.intp]:
-    """Return the flat indices of pixels farther than `least` from their row neighbours' mean."""
-    height, width = image.shape
-    step = max(1, _BLOCK // width)
-    work = np.empty((step, width), image.dtype)
-    found = []
-    for top in range(0, height, step):
-        block = image[top : top + step]
-        bend = work[: len(block)]
-        pixels, inner = block.reshape(-1), bend.reshape(-1)[1:-1]
-        np.add(pixels[2:], pixels[:-2], out=inner)
-        inner *= 0.5
-        bend[:, 0], bend[:, -1] = block[:, 1], block[:, -2]
-        bend -= block
-        found.append(np.flatnonzero(np.abs(bend, out=bend) > least) + top * width)
-    return np.concatenate(found)
 
 
 def _pair_means(

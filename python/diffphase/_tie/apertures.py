@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array, finite_array
 from .._checks import positive
+from .._images.binning import binned
 from .optics import Optics, Source
 
 _LOPSIDED = 0.25  # of a source's light may lack a partner opposite
@@ -54,8 +55,6 @@ def stated_optics(
 
 
 def _symmetric(picture: Array) -> Array:
-    from .preparation import binned
-
     if picture.ndim != 2 or min(picture.shape) < 3 or picture.max() <= 0:
         raise ValueError("source must be a picture of the condenser's aperture, with light in it")
     light = np.maximum(picture, 0)

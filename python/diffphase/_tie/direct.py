@@ -9,11 +9,14 @@ import numpy as np
 from .. import _core
 from .._arrays import Array
 from .._checks import require_memory
+from .._images.gaps import Gaps
+from .._images.pixels import sample_of
 from .._inference.smoothness import default_tolerance
 from .._multiplier import BASES
 from .audit import lost_share, noise_error
 from .geometry import Defocus
 from .optics import Optics
+from .paganin import paganin
 from .settings import Settings
 
 _LARGE_STOP = 0.02  # of the frame
@@ -27,8 +30,8 @@ class Solution:
 
     phase: Array
     intensity: Array
-    lit: Array
-    report: _core.TransportReport
+    lit: Array | None
+    report: _core.TransportReport | None = None
     cutoff: float = 0.0
     noise_error: float = 0.0
     """Radians rms."""
@@ -39,8 +42,8 @@ class Solution:
     """A stop's edge, or noise in dim light, fills the spectrum, which then tells no error."""
 
 
-def has_stop(lit: Array) -> bool:
-    return bool(np.count_nonzero(lit) < (1 - _LARGE_STOP) * lit.size)
+def has_stop(lit: Array | None) -> bool:
+    return lit is not None and bool(np.count_nonzero(lit) < (1 - _LARGE_STOP) * lit.size)
 
 
 class DirectSolver:
@@ -89,6 +92,8 @@ class DirectSolver:
         """Solve the transport equation."""
         images, defocus = _two_or_more(images, defocus)
         solution = self._run(method, images, defocus, stop, threads)
+        assert solution.report is not None
+        assert solution.lit is not None
         noise, contrast = solution.report.noise, solution.report.contrast
         solution.cutoff, spectrum = self.finish(solution.phase, solution.lit, noise, threads)
         optics = self._settings.optics
@@ -121,18 +126,30 @@ class DirectSolver:
         solution.noise_error = noise_error(spectrum, noise, solution.cutoff, solution.phase.size)
         return solution
 
-    def paganin(
-        self, images: Array, defocus: Defocus, stop: Array | None, threads: int
-    ) -> Solution:
-        """Apply Paganin's filter."""
-        solution = self._run("paganin", images, defocus, stop, threads)
-        solution.cutoff, spectrum = self.finish(solution.phase, solution.lit, 0.0, threads)
-        eigenvalue, power, _ = spectrum.reshape(-1, 3).T
-        tie, turns = self._settings.tie or 0.0, np.outer(defocus.chirps, eigenvalue)
-        response = ((np.sin(turns) + tie * np.cos(turns)) / (turns + tie)).mean(axis=0)
-        # Where the filter passes next to nothing, the result cannot show what it lost.
-        lost = (1 - response) / np.maximum(np.abs(response), 0.1)
-        solution.blur = float(np.sqrt(power @ lost**2 / power.sum())) if power.any() else 0.0
+    def paganin(self, images: Array, defocus: Defocus, air: float | None, threads: int) -> Solution:
+        """Apply Paganin's filter. With `air`, the empty field's level, air has no phase."""
+        settings, stop = self._settings, self._settings.stop
+        if stop is not None and not stop.all():
+            outside, images = Gaps(stop == 0), images.copy()
+            for image in images:
+                image[outside.places] = outside.values(image)
+        shares = np.full(len(images), 1 / len(images))
+        if settings.match_flux and len(images) > 1:
+            levels = images.mean(axis=(1, 2), dtype=float)
+            shares *= levels.mean() / levels
+        level = air or float(sample_of(images).mean())
+        phase, intensity, noise, bias = paganin(
+            self._core, images, defocus.chirps, shares, settings.tie or 0.0, level, threads
+        )
+        solution = Solution(phase, intensity, stop, noise_error=noise)
+        solution.blur = bias / (float(sample_of(phase).std()) + 1e-30)
+        if stop is not None or settings.cutoff:
+            solution.lit = lit = np.ones(phase.shape, np.uint8) if stop is None else stop
+            offset = phase.mean(where=lit.view(bool)) if air else 0
+            solution.cutoff, _ = self.finish(phase, lit, 0.0, threads)
+            phase += offset * lit
+        elif not air:
+            phase -= phase.mean(dtype=float)
         return solution
 
     def finish(self, phase: Array, lit: Array, noise: float, threads: int) -> tuple[float, Array]:
@@ -141,15 +158,14 @@ class DirectSolver:
         if cutoff is None and self._settings.boundary == "dirichlet":
             cutoff = 0.0
         cutoff, spectrum = self._core.finish(phase, lit, cutoff, noise, threads)
-        return cutoff, np.array(spectrum)
+        return cutoff, np.reshape(spectrum, (-1, 4))[:, :3]
 
     def _run(
         self, method: str, images: Array, defocus: Defocus, stop: Array | None, threads: int
     ) -> Solution:
         settings = self._settings
-        weights = (defocus.focus_weights, defocus.slope_weights, defocus.chirps)
-        focus, slope, chirps = (values.tolist() for values in weights)
-        planes = _core.Planes(focus, slope, chirps, settings.match_flux, settings.tie)
+        focus, slope = defocus.focus_weights.tolist(), defocus.slope_weights.tolist()
+        planes = _core.Planes(focus, slope, settings.match_flux)
         phase, intensity = (np.empty(settings.frame.shape, settings.dtype) for _ in range(2))
         lit = np.empty(settings.frame.shape, np.uint8)
         report = self._core.solve(

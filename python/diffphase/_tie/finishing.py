@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array
+from .._images.pixels import sample_of
 from .._result import Result
 from .levelling import find_ground, has_pits, surface
 
@@ -55,10 +56,8 @@ def judged(result: Result, *, noise_accepted: bool) -> Result:
 
 
 def _error_doubts(result: Result) -> list[str]:
-    sample = np.s_[::3, ::3]
-    values = (
-        result.phase[sample] if result.mask is None else result.phase[sample][result.mask[sample]]
-    )
+    values = sample_of(result.phase)
+    values = values if result.mask is None else values[sample_of(result.mask) > 0]
     size = float(values.std()) if values.size else 0.0
     if result.error is None or result.error <= max(_DOUBTFUL * size, 1e-5):
         return []

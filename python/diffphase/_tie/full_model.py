@@ -13,10 +13,10 @@ import numpy as np
 from .._arrays import Array
 from .._checks import require_memory
 from .._grid import fast_length
+from .._images.binning import binned
 from .beliefs import Beliefs
 from .fitted import Fitted
 from .geometry import Defocus
-from .preparation import binned
 from .scale import ACROSS, DOWN, FLUX, Scale
 from .settings import Settings
 from .stack_fit import Knowledge, Round, descend

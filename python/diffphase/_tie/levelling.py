@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Array
-from .preparation import binned
+from .._images.binning import binned
 
 _WORKING_SIDE = 160
 _KNOTS = 14  # intervals of the ground's surface along the frame's longer side

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._diagnostics import Diagnostic
 from .drift import Link, link
 from .spectra import spectra
 
@@ -16,7 +17,7 @@ _Links = dict[tuple[int, int], Link]
 
 def register(
     images: NDArray[Any], z: NDArray[Any], unreliable: NDArray[np.bool_] | None
-) -> tuple[NDArray[Any], NDArray[np.bool_] | None, NDArray[np.float64], list[str]]:
+) -> tuple[NDArray[Any], NDArray[np.bool_] | None, NDArray[np.float64], list[Diagnostic]]:
     """Move every plane onto the one nearest z = 0, leaving the arguments as they are.
 
     Return the images, the unreliable pixels, each plane's drift (dy, dx) and warnings.
@@ -46,7 +47,7 @@ def register(
 
 def _measure(
     planes: list[NDArray[Any]], z: NDArray[Any], home: int
-) -> tuple[NDArray[np.float64], list[str]]:
+) -> tuple[NDArray[np.float64], list[Diagnostic]]:
     """Return the drifts of planes sorted by z, and warnings."""
     count = len(planes)
     strides = [stride for stride in (1, 2, 3, 5, 8, 13, 21, 34) if stride < count]
@@ -58,9 +59,8 @@ def _measure(
         links = {pair: one for pair, one in found.items() if one is not None}
         known = _largest_group(links, count)
         if len(known) < 2:
-            return np.zeros((count, 2)), [
-                "The planes share too little detail to be registered, and were left as they are."
-            ]
+            text = "The planes share too little detail to be registered, and were left as they are."
+            return np.zeros((count, 2)), [Diagnostic("not-registered", text)]
         fitted, significant = _fit({p: one for p, one in links.items() if p[0] in known}, known)
         if not significant:
             shifts = np.zeros((count, 2))
@@ -73,10 +73,11 @@ def _measure(
     lost = [i for i in range(count) if i not in known and detail[i] > detail[known].min() / 3]
     if not lost:
         return shifts, []
-    return shifts, [
+    text = (
         f"{len(lost)} of the {count} planes could not be matched to the others, and were moved "
         "like their neighbours in z."
-    ]
+    )
+    return shifts, [Diagnostic("not-registered", text)]
 
 
 def _largest_group(links: _Links, count: int) -> list[int]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._arrays import Array
-from .preparation import binned
+from .._images.binning import binned
 
 _WORKING_SIDE = 64
 _WAVES = 14  # half periods along an edge

@@ -10,8 +10,8 @@ import numpy as np
 from .. import _core
 from .._arrays import Array, native
 from .._grid import Grid
+from .._images.binning import binned
 from .optics import Optics
-from .preparation import binned
 from .rings import Rings
 from .warping import unwarped, warp_slopes
 

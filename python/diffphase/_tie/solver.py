@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._arrays import Array, deliver, finite_array, native, numeric, planes_before_rows, target
 from .._checks import finite, one_of, positive, real_dtype, thread_count, whole
-from .._diagnostics import announce
+from .._diagnostics import Diagnostic, announce
 from .._grid import Grid, per_axis
 from .._lazy import is_lazy, map_lazily
 from .._multiplier import BASES
@@ -22,7 +22,7 @@ from .apertures import stated_optics
 from .batch import merged, solve_each
 from .beam import vacuum_wavelength
 from .cone import Cone
-from .finishing import judged, levelled, zeroed_in_air
+from .finishing import judged, levelled
 from .focus import find_focus
 from .geometry import Defocus, checked_z
 from .magnitudes import beam_doubts, scale_doubts
@@ -65,6 +65,7 @@ class TieSolver(Planned):
         delta_beta: delta / beta of the object's one material, for X-rays.
         pure_phase: True if the object does not absorb. With either, one image is enough.
         dark, flat, crop, register, saturation, hot_pixels, binning: see docs/preparation.md.
+        valid: a mask of the pixels that were recorded, or True for all that are not NaN.
         focus: the z of the wanted phase, or "auto" for where the object has least contrast.
         match_flux: scale the planes to equal totals. By default yes, except with "dirichlet",
             where light may really cross the edge.
@@ -107,6 +108,7 @@ class TieSolver(Planned):
         calibrate: bool = True,
         level: bool | ArrayLike = False,
         binning: int = 1,
+        valid: ArrayLike | None = None,
     ) -> None:
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
         self.shape = Grid(shape).shape
@@ -118,6 +120,10 @@ class TieSolver(Planned):
             raise ValueError(f"shape must be (ny, nx), not {self.shape}")
         self._prepare = Preparation(
             self.shape,
+            len(self.z),
+            self.dtype,
+            valid=bare(valid, "valid"),
+            keep_stop=delta_beta is None,
             dark=bare(dark, "dark"),
             flat=bare(flat, "flat"),
             crop=crop,
@@ -234,12 +240,14 @@ class TieSolver(Planned):
         return images
 
     def _solve_stack(self, stack: Array, threads: int) -> Result:
-        prepared = self._prepare(stack, self.z, self.dtype)
+        prepared = self._prepare(stack, self.z)
         images = native(prepared.images, self.dtype)
         if self._cone:
             images = self._cone.rescaled(images, self._settings.frame.spacing[0])
         focus = find_focus(images, self._z) if self._focus is None else self._focus
-        result = self._solver.solve(images, prepared.unreliable, self._defocus(focus), threads)
+        result = self._solver.solve(
+            prepared._replace(images=images), self._prepare.air, self._defocus(focus), threads
+        )
         shifts = [found for found in (prepared.shifts, result.shifts) if found is not None]
         z = None if result.z is None else result.z / self._chirp_per_metre + focus
         result = replace(
@@ -253,10 +261,19 @@ class TieSolver(Planned):
             z=self._cone.distances(z) if self._cone and z is not None else z,
             condenser_na=None if result.condenser_na is None else result.condenser_na * self._index,
         )
-        if self._settings.tie and (air := self._prepare.air(len(self.z))):
-            result = zeroed_in_air(result, self._settings.tie, air)
         if self._level:
             result = levelled(result, self._ground)
+        if prepared.missing is not None:
+            mask = ~prepared.missing if result.mask is None else result.mask & ~prepared.missing
+            result = replace(result, mask=mask)
+        if prepared.has_gaps and result.method not in ("nonlinear", "paganin"):
+            text = (
+                f"method={result.method!r} bridges the pixels that were not recorded, which bends "
+                "the phase if objects lie there; use method='nonlinear', or crop them away"
+            )
+            result = replace(
+                result, warnings=(*result.warnings, Diagnostic("missing-pixels", text))
+            )
         return judged(result, noise_accepted=self._settings.cutoff is not None and result.z is None)
 
     def _image(self, values: ArrayLike, name: str, dtype: np.dtype[Any]) -> Array:

@@ -9,12 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array
+from .._images.pixels import sample_of
 from .._result import Result
 from .audit import Signs, read_signs, rim_error
 from .direct import TOLERABLE_BLUR, DirectSolver, Solution, has_stop
+from .finishing import zeroed_in_air
 from .fitted import Fitted
 from .full_model import FullModel
 from .geometry import Defocus
+from .preparation import Prepared
 from .rim import inner_rms, with_rim_settled
 from .scale import ACROSS, DEFOCUS, DOWN, FLUX, TURN, ZOOM
 from .settings import Settings
@@ -35,18 +38,30 @@ class StackSolver:
         self._settings, self._direct = settings, DirectSolver(settings)
         self._model: tuple[Array, FullModel] | None = None
 
-    def solve(
-        self, images: Array, unreliable: Array | None, defocus: Defocus, threads: int
-    ) -> Result:
+    def solve(self, stack: Prepared, air: float | None, defocus: Defocus, threads: int) -> Result:
         """Return the stack's phase; its doubts are listed but not yet announced."""
-        method, stop = self._settings.method, self._direct.stop(images, defocus, threads)
+        settings, images = self._settings, stack.images
+        method = settings.method
 
         def fit() -> Result:
             chosen = "ctf" if method == "ctf" else "nonlinear"
-            return self._fit(chosen, images, unreliable, defocus, stop, threads)
+            stop = self._direct.stop(images, defocus, threads)
+            result = self._fit(chosen, images, stack.unreliable, defocus, stop, threads)
+            return zeroed_in_air(result, settings.tie, air) if settings.tie and air else result
 
         if method in ("ctf", "nonlinear"):
             return fit()
+        if settings.tie:
+            may_fit = method == "auto" and not has_stop(settings.stop)
+            if may_fit and (defocus.chirps < 0).any():
+                return fit()
+            solution = self._direct.paganin(images, defocus, air, threads)
+            if may_fit and solution.blur > _GOOD_ENOUGH:
+                return fit()
+            return self._from_solution("paganin", solution, 0.0, _paganin_doubts(solution))
+        if method == "auto" and stack.has_gaps and settings.boundary != "dirichlet":
+            return fit()
+        stop = self._direct.stop(images, defocus, threads)
         return self._solve_directly(images, defocus, stop, threads, fit)
 
     def _fit(
@@ -79,13 +94,6 @@ class StackSolver:
         # A stop's edge diffracts as the model says only in laser light.
         may_fit = method == "auto" and settings.boundary != "dirichlet"
         may_fit = may_fit and (stop is None or not has_stop(stop))
-        if method == "paganin" or (method == "auto" and settings.tie):
-            if may_fit and (defocus.chirps < 0).any():
-                return fit()
-            solution = self._direct.paganin(images, defocus, stop, threads)
-            if may_fit and solution.blur > _GOOD_ENOUGH:
-                return fit()
-            return self._from_solution("paganin", solution, 0.0, _paganin_doubts(solution))
         if may_fit and stop is not None and not defocus.is_near:
             return fit()
 
@@ -123,15 +131,17 @@ class StackSolver:
         self, method: str, solution: Solution, rim: float, doubts: list[str]
     ) -> Result:
         report, lit = solution.report, solution.lit
-        size = float(solution.phase[::3, ::3].std())
+        size = float(sample_of(solution.phase).std())
+        if report:
+            doubts = [*doubts, *_iteration_doubts(method, report.converged, report.iterations)]
         return Result(
             phase=solution.phase,
-            converged=report.converged,
-            iterations=report.iterations,
-            residual=report.residual,
+            converged=report.converged if report else True,
+            iterations=report.iterations if report else 0,
+            residual=report.residual if report else 0.0,
             method=method,
-            warnings=(*doubts, *_iteration_doubts(method, report.converged, report.iterations)),
-            mask=None if lit.all() else lit.view(bool),
+            warnings=tuple(doubts),
+            mask=None if lit is None or lit.all() else lit.view(bool),
             intensity=solution.intensity,
             regularization=_period(solution.cutoff),
             error=math.hypot(solution.noise_error, solution.blur * size, rim),

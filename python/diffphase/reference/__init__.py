@@ -8,16 +8,19 @@ from .instrument import camera_frame, sensor_image, subdivide
 from .rates import intensity_rate, phase_rate
 from .sensors import filter_phase, frame, misfit_and_gradient, transfer_phase
 from .spectral import mirror_multiply, multiply
+from .through_focus import defocused_image, paganin_phase, weak_object_transfer
 from .transport import tie_exact, tie_teague, tie_uniform
 
 __all__ = [
     "camera_frame",
+    "defocused_image",
     "filter_phase",
     "frame",
     "intensity_rate",
     "mirror_multiply",
     "misfit_and_gradient",
     "multiply",
+    "paganin_phase",
     "phase_rate",
     "sensor_image",
     "subdivide",
@@ -25,4 +28,5 @@ __all__ = [
     "tie_teague",
     "tie_uniform",
     "transfer_phase",
+    "weak_object_transfer",
 ]

@@ -120,8 +120,12 @@ def test_an_ome_set_is_read_once_through_any_of_its_files(tmp_path):
     np.testing.assert_array_equal(dp.read_images(tmp_path / "z3.ome.tif"), STACK)
     np.testing.assert_array_equal(dp.read_images(tmp_path / "z*.ome.tif"), STACK)
     (tmp_path / "z1.ome.tif").unlink()
-    with pytest.raises(ValueError, match="missing"):
-        dp.read_images(tmp_path / "z3.ome.tif")
+    for name in ("z3.ome.tif", "z*.ome.tif"):
+        images = dp.read_images(tmp_path / name)
+        np.testing.assert_array_equal(
+            images, [np.nan * STACK[1] if n == 1 else STACK[n] for n in range(5)]
+        )
+        assert "no image for Z = 1" in images.notes[0]
 
 
 def test_cubes_of_different_lengths_are_joined(tmp_path):

@@ -36,6 +36,12 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the colour or channel to read, from 0",
     )
+    add(
+        "--colour",
+        type=parsing.whole_number,
+        metavar="N",
+        help="0 red, 1 green or 2 blue, where each of several channels is in colour",
+    )
     add("--planes-last", action="store_true", help="arrays are (rows, columns, planes)")
     add("--keep-order", action="store_true", help="never sort the listed files by their numbers")
     add(
@@ -48,7 +54,9 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def reading_options(options: argparse.Namespace) -> ReadOptions:
-    return ReadOptions(options.dataset, options.channel, options.planes_last, int(options.max_size))
+    return ReadOptions(
+        options.dataset, options.channel, options.planes_last, int(options.max_size), options.colour
+    )
 
 
 class Inputs:

@@ -14,10 +14,12 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .course import are_apart, of_positions, settled
 from .layout import select_channel
 from .limits import describe_shape
 from .metadata import combined
 from .micro_manager import Acquisition, acquisition
+from .missing import absent_as_nan
 from .names import Source
 from .readers import naming, open_file
 from .stack import ReadOptions, Stack
@@ -44,8 +46,8 @@ def open_sources(sources: Sequence[Source], options: ReadOptions) -> Iterator[St
             series = acquisition([source.path for source in sources], options.channel)
         stack = collection.survey() if series is None else collection.arranged(series)
         with naming(sources[0].path):
-            stack = select_channel(stack, options.channel)
-        yield stack
+            stack = absent_as_nan(select_channel(stack, options.channel))
+        yield settled(stack, is_one_file=False)
 
 
 def distinct_sources(sources: Sequence[Source], options: ReadOptions) -> list[Source]:
@@ -113,7 +115,9 @@ class _Collection:
                 found[number] = None
                 continue
             references = dict.fromkeys(stack.references, _unread)
-            found[number] = replace(stack, read=_unread, references=references)
+            found[number] = replace(
+                stack, read=_unread, references=references, flat_at=stack.flat_at and _unread
+            )
             for path in stack.metadata.files:
                 owners[path, self._sources[number].dataset] = number
         return {number: stack for number, stack in found.items() if not is_part(number)}
@@ -132,21 +136,16 @@ class _Collection:
         present = [number for number in series.files if number is not None]
         usual, stacks, dtype = self._usual(self.headers(present[: max(planes, 3)]))
         own = combined([stack.metadata for stack in stacks[:planes]], one_plane_each=True)
-        metadata = replace(
-            own,
-            pixel_size=series.metadata.pixel_size or own.pixel_size,
-            z=(own.z if own.defocus(planes) else None) or series.metadata.z,
-            notes=own.notes + series.metadata.notes,
-        )
+        z = (own.z if own.defocus(planes) else None) or series.metadata.z
+        metadata = replace(series.metadata.doubting_ones().completed(own), z=z)
+        metadata = replace(metadata, notes=tuple(dict.fromkeys(metadata.notes)))
 
         def read(index: int) -> Array:
-            if (number := series.files[index]) is None:
-                place = zip(series.axes, np.unravel_index(index, series.shape), strict=True)
-                where = ", ".join(f"{axis} = {step}" for axis, step in place)
-                raise ValueError(f"{self._sources[0].path.parent} has no image for {where}")
-            return self._read(number, usual.shape[-2:], 0)
+            return self._read(series.files[index] or 0, usual.shape[-2:], 0)
 
-        return Stack((*series.shape, *usual.shape[-2:]), dtype, read, series.axes, metadata)
+        shape = (*series.shape, *usual.shape[-2:])
+        absent = np.array([number is None for number in series.files])
+        return Stack(shape, dtype, read, series.axes, metadata, absent=absent)
 
     def survey(self) -> Stack:
         """The files along a new first axis. Reads every header."""
@@ -169,7 +168,11 @@ class _Collection:
         numbers = list(headers)
         if len(numbers) == 1:
             only = self._file(numbers[0])
-            return replace(only, read=lambda index: self._file(numbers[0]).read(index))
+            return replace(
+                only,
+                read=lambda index: self._file(numbers[0]).read(index),
+                flat_at=only.flat_at and (lambda index: self._flat_at(numbers[0], index)),
+            )
         usual, stacks, dtype = self._usual(headers)
         one_plane_each = usual.count == 1 or (
             "Z" not in usual.axes and len(usual.metadata.z or ()) == 1
@@ -189,8 +192,18 @@ class _Collection:
             entry = bisect.bisect_right(starts, index) - 1
             return self._read(numbers[entry], shapes[entry], index - starts[entry])
 
+        def flat_at(index: int) -> Array:
+            entry = bisect.bisect_right(starts, index) - 1
+            return self._flat_at(numbers[entry], index - starts[entry])
+
+        parts = [stack.metadata for stack in stacks]
         if len(set(shapes)) > 1:
             shape, axes = (starts[-1], *usual.shape[-2:]), usual.axes or "Q"
+            angles = tuple(angle for part in parts for angle in part.angles or ())
+            metadata = replace(metadata, angles=angles if len(angles) == shape[0] else None)
+        elif len(parts) == len(numbers) and are_apart(parts, usual.shape[-1]):
+            shape, axes, has_planes = (len(shapes), *usual.shape), "P" + usual.axes, False
+            metadata = of_positions(parts)
         else:
             shape, axes = (len(shapes), *usual.shape), ("Z" if has_planes else "Q") + usual.axes
         references = {
@@ -198,12 +211,17 @@ class _Collection:
             for role in usual.references
             if all(role in stack.references for stack in stacks)
         }
+        follows_beam = all(stack.flat_at for stack in stacks)
         if references.keys() - {"valid"} and not has_planes:
             metadata = metadata.noting(
                 "the darks and flats of all the files are averaged; for each scan to keep its own, "
                 "give -o a folder"
             )
-        return Stack(shape, dtype, read, axes, metadata, references)
+        own_flats = flat_at if follows_beam else None
+        return Stack(shape, dtype, read, axes, metadata, references, own_flats)
+
+    def _flat_at(self, number: int, index: int) -> Array:
+        return (self._file(number).flat_at or _unread)(index)
 
     def _reference(self, role: str, numbers: list[int], each_plane: bool) -> Callable[[], Array]:
         def read() -> Array:

@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 
 from .._axes import axis_letter
-from .._quantities import ENERGY, STATED_LENGTH, VOLTAGE, Dimension, parse_lengths, parse_quantity
+from .._quantities import (
+    STATED_ENERGY,
+    STATED_LENGTH,
+    TIME,
+    VOLTAGE,
+    Dimension,
+    parse_lengths,
+    parse_quantity,
+)
 from .metadata import Metadata, above_zero, measure, pixel_pair
 
 _PIXEL_NAMES = ("pixelsize", "pixelpitch", "xpixelsize", "pixelsizex", "dx")
@@ -18,7 +26,8 @@ _STEP_NAMES = ("zstep", "dz")
 _AXES_NAMES = ("axes", "dims", "dimensionlabels", "arraydimensions")
 _WANTED = re.compile(
     r"([xy]_?)?pixel|d[xyz]|z|defocus|element_size|units?$|axes$|dims$|dimension_labels|_array_dim"
-    r"|wavelength|energy|voltage|source_?distance|(objective_?|condenser_?)?na$|medium_?index",
+    r"|wavelength|energy|voltage|source_?distance|(objective_?|condenser_?)?na$|medium_?index"
+    r"|frame_?interval",
     re.IGNORECASE,
 )
 
@@ -59,7 +68,7 @@ def from_entries(entries: Mapping[str, Any]) -> Metadata:
         for names in (_PIXEL_NAMES, _HEIGHT_NAMES, _Z_NAMES, _STEP_NAMES, ("elementsize",))
     )
     # Fiji's and ilastik's (z, y, x), which is all ones where they know no size.
-    voxel = [] if set(voxel) == {1e-6} else voxel
+    voxel = [] if set(voxel) == {1e-6} or min(voxel[-2:], default=0) <= 0 else voxel
     pixel = pixel or voxel[-2:]
     step = step or voxel[-3:-2]
 
@@ -74,12 +83,13 @@ def from_entries(entries: Mapping[str, Any]) -> Metadata:
         z_step=(step[0] or None) if step else None,
         z_is_defocus=len(z) == 1 or 0 in z or any(name.startswith("defocus") for name in plain),
         wavelength=single("wavelength", STATED_LENGTH),
-        energy=single("energy", ENERGY),
+        energy=single("energy", STATED_ENERGY),
         voltage=single("voltage", VOLTAGE),
         objective_na=above_zero(plain.get("objectivena", plain.get("na"))),
         condenser_na=above_zero(plain.get("condenserna")),
         medium_index=above_zero(plain.get("mediumindex")),
         source_distance=single("sourcedistance", STATED_LENGTH),
+        frame_interval=single("frameinterval", TIME),
         axes="".join(map(axis_letter, names)),
         notes=tuple(notes),
     )

@@ -14,6 +14,7 @@ from .._lazy import report
 from .collection import open_sources
 from .limits import DEFAULT_MAX_BYTES, check_bytes
 from .metadata import COURSE, OPTICS, Course, Optics
+from .missing import notes_on_zeros
 from .names import PathLike, Source, find_sources
 from .stack import ReadOptions, Stack
 
@@ -58,6 +59,7 @@ def read_images(
     planes_last: bool = False,
     max_bytes: int = DEFAULT_MAX_BYTES,
     lazy: bool = False,
+    colour: int | None = None,
 ) -> Images:
     """Reads images in any format of docs/files.md as (..., planes, ny, nx), with their scale.
 
@@ -68,9 +70,10 @@ def read_images(
         planes_last: the array is (ny, nx, planes). MATLAB files are always taken so.
         max_bytes: the most that is loaded at once.
         lazy: give a Dask array that reads on demand. Its workers must see the same paths.
+        colour: 0, 1 or 2 for red, green or blue, where each of several channels is in colour.
     """
     sources = find_sources(paths)
-    options = ReadOptions(dataset, channel, planes_last, max_bytes)
+    options = ReadOptions(dataset, channel, planes_last, max_bytes, colour)
     with open_sources(sources, options) as stack:
         data = _lazy_array(sources, options, stack) if lazy else stack.load(max_bytes)
         references = {role: read() for role, read in stack.references.items()}
@@ -85,7 +88,7 @@ def read_images(
         dark=references.get("dark"),
         flat=references.get("flat"),
         valid=references.get("valid"),
-        notes=metadata.notes,
+        notes=metadata.notes + (() if lazy else notes_on_zeros(data)),
         unit=metadata.value_unit,
         **{name: getattr(metadata, name) for name in (*OPTICS, *COURSE)},
     )
@@ -98,10 +101,15 @@ def _lazy_array(sources: list[Source], options: ReadOptions, stack: Stack) -> An
     shape = stack.shape if stack.axes else (1, *stack.shape)
     check_bytes(shape[1:], stack.dtype, options.max_bytes)
     step = max(1, _CHUNK_BYTES // (math.prod(shape[1:]) * stack.dtype.itemsize))
+    together = min(stack.chunk_length, options.max_bytes * step // _CHUNK_BYTES) or 1
+    step = max(step // together, 1) * together
     starts = range(0, shape[0], step)
     lengths = tuple(min(step, shape[0] - start) for start in starts)
     # With a file for each entry, a chunk need not look at the other files' headers.
     file_each = len(sources) == shape[0] > 1 and not stack.metadata.files
+    fields = [position.dataset for position in stack.metadata.positions]
+    if len(sources) == 1 and stack.metadata.plate and stack.axes[:1] == "P" and all(fields):
+        sources, file_each = [Source(sources[0].path, field) for field in fields], True
     name = f"read-images-{os.urandom(16).hex()}"
     graph = {
         (name, number, *(0,) * (len(shape) - 1)): (

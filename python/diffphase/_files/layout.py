@@ -8,25 +8,29 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .chunks import chunk_reader
 from .limits import check_bytes, check_channel, check_images
 from .metadata import Metadata
 from .stack import ReadOptions, Stack, StoredArray
 
 
-def to_grey(image: Array, channel: int | None) -> Array:
-    """The grey image in (ny, nx, samples). Alpha is dropped; true colour needs a `channel`."""
+def to_grey(image: Array, options: ReadOptions, has_channels: bool = False) -> Array:
+    """The grey image in (ny, nx, samples). Alpha is dropped; true colour needs a choice.
+
+    The channel chooses the colour, unless the file `has_channels` besides.
+    """
     if image.ndim == 2:
         return image
     colours = image[..., : 1 if image.shape[-1] == 2 else 3]
-    if channel is not None:
-        check_channel(channel, image.shape[-1])
-        return image[..., channel]
+    chosen = options.colour if has_channels or options.colour is not None else options.channel
+    if chosen is not None:
+        check_channel(chosen, image.shape[-1])
+        return image[..., chosen]
     lit = [colour for colour in np.moveaxis(colours, -1, 0) if colour.any()] or [image[..., 0]]
     if not all(np.array_equal(colour, lit[0], equal_nan=True) for colour in lit[1:]):
-        raise ValueError(
-            "its colours differ: choose one with --channel (0 red, 1 green, 2 blue), or pass "
-            "--planes-last if an array's last axis holds planes"
-        )
+        choice = f"--{'colour' if has_channels else 'channel'} (0 red, 1 green, 2 blue)"
+        other = ", or pass --planes-last if an array's last axis holds planes" * (not has_channels)
+        raise ValueError(f"its colours differ: choose one with {choice}{other}")
     return np.asarray(lit[0])
 
 
@@ -42,12 +46,7 @@ def select_channel(stack: Stack, channel: int | None) -> Stack:
     if channel is None:
         raise ValueError(f"it has {stack.shape[axis]} channels: choose one with --channel (from 0)")
     check_channel(channel, stack.shape[axis])
-    return replace(
-        stack,
-        shape=stack.shape[:axis] + stack.shape[axis + 1 :],
-        axes=stack.axes.replace("C", "", 1),
-        read=lambda index: stack.read(stack.flat_index(index, axis, channel)),
-    )
+    return stack.at(axis, channel)
 
 
 def named_stack(
@@ -65,11 +64,12 @@ def named_stack(
     leading = [axis for axis in range(len(shape)) if axis not in inner]
     sizes = tuple(shape[axis] for axis in leading)
     check_bytes([shape[axis] for axis in inner], dtype, options.max_bytes)
+    has_channels = "C" in letters and shape[letters.index("C")] > 1
 
     def read(index: int) -> Array:
         place = dict(zip(leading, map(int, np.unravel_index(index, sizes)), strict=True))
         image = np.asarray(take(tuple(place.get(axis, slice(None)) for axis in range(len(shape)))))
-        return to_grey(image.transpose(np.argsort(np.argsort(inner))), options.channel)
+        return to_grey(image.transpose(np.argsort(np.argsort(inner))), options, has_channels)
 
     labels = "".join(letters[axis] if letters[axis] in "ZTCQ" else "P" for axis in leading)
     return Stack((*sizes, shape[inner[0]], shape[inner[1]]), dtype, read, labels, metadata)
@@ -88,6 +88,8 @@ def _indexer(
     array: StoredArray, letters: str, options: ReadOptions
 ) -> Callable[[tuple[Any, ...]], Any]:
     """Indexes the array, of which it reads only the block that holds the image."""
+    if array.chunks:
+        return chunk_reader(array, options.max_bytes, letters)
     outer = min(letters.index(letter) for letter in "YXS" if letter in letters)
     check_bytes(array.shape[outer:], array.dtype, options.max_bytes)
     block = functools.lru_cache(maxsize=1)(array.part)
@@ -96,6 +98,17 @@ def _indexer(
 
 def stack_of(array: StoredArray, options: ReadOptions, metadata: Metadata) -> Stack:
     """An array as images. Without names, planes come first unless the last axis is colour."""
+    stack = _arranged(array, options, replace(metadata, notes=metadata.notes + array.notes))
+    valid, leading = array.valid, zip(stack.axes, stack.shape, array.chunks, strict=False)
+    named = with_image_axes(metadata.axes)
+    if options.planes_last or stack.shape != array.shape or named[-2:] not in ("YX", ""):
+        return stack
+    chunk_length = next((chunk for axis, size, chunk in leading if size > 1 and axis != "C"), 1)
+    references = {} if valid is None else {"valid": lambda: valid}
+    return replace(stack, references=references, chunk_length=chunk_length)
+
+
+def _arranged(array: StoredArray, options: ReadOptions, metadata: Metadata) -> Stack:
     shape, dtype = array.shape, array.dtype
     letters = with_image_axes(metadata.axes)
     is_named = len(letters) == len(shape) and set(metadata.axes) != {"Q"} and "Y" in letters
@@ -113,13 +126,15 @@ def stack_of(array: StoredArray, options: ReadOptions, metadata: Metadata) -> St
             return np.asarray(whole.part(()).T[place].T)
 
         return Stack(moved, dtype, read, metadata=metadata)
+    if array.chunks:
+        array = replace(array, part=chunk_reader(array, options.max_bytes))
     if len(shape) > 2 and shape[-1] in (1, 3, 4) and min(shape[-3:-1]) > 4:
         check_images(shape[:-1], dtype)
         check_bytes(shape[-3:], dtype, options.max_bytes)
         return Stack(
             shape[:-1],
             dtype,
-            lambda index: to_grey(array.part_at(index, 3), options.channel),
+            lambda index: to_grey(array.part_at(index, 3), options),
             metadata=metadata,
         )
     return Stack(shape, dtype, lambda index: array.part_at(index, 2), metadata=metadata)

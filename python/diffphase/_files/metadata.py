@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._quantities import STATED_LENGTH, Dimension, split_multiple
-from .positions import Plate, Position
+from .._quantities import STATED_LENGTH, Dimension, format_lengths, split_multiple
+from .positions import Plate, Position, recorded_course
 
 _METRES_PER_INCH = 0.0254
 _FINEST_PRINT_DPI = 1200.5
 _SCANNER_DPI = (1440, 1600, 2400, 2540, 3200, 4800, 9600)
+_UNIT_LENGTHS = (1e-9, 1e-6, 1e-3, 1e-2, 1.0)
 _IMMERSIONS = {"air": 1.0, "water": 1.333, "waterdipping": 1.333, "glycerol": 1.47, "oil": 1.518}
 
 
@@ -88,7 +89,25 @@ class Metadata(Optics, Course):
         """With the record of one of our outputs, whose leading axes are never a stack's planes."""
         if not record:
             return self
-        return replace(self, z_step=None, value_unit=str(record.get("unit", "")), record=record)
+        own = replace(self, z_step=None, value_unit=str(record.get("unit", "")), record=record)
+        return own.completed(Metadata(**recorded_course(record)))
+
+    def doubting_ones(self) -> "Metadata":
+        """Without what a writer puts where the format demands a scale and none is known."""
+        height, width = self.pixel_size or (0, 0)
+        if self.record or height != width or width not in _UNIT_LENGTHS:
+            return self
+        stated = f"the file's pixel size is exactly {format_lengths(width)}"
+        step = self.z_step or (self.z and len(self.z) > 1 and self.z[1] - self.z[0])
+        all_ones = math.isclose(step or 0, width)
+        if not all_ones and width < 1e-3:
+            return self.noting(f"{stated}, which writers also put where they know none: check it")
+        doubted = replace(self, pixel_size=None)
+        if all_ones:
+            stated += ", as is its z step"
+            interval = None if self.frame_interval in (1, 1e-3) else self.frame_interval
+            doubted = replace(doubted, z=None, z_step=None, frame_interval=interval)
+        return doubted.noting(f"{stated}: writers put that where they know none, so it is not used")
 
     def defocus(self, planes: int) -> tuple[float, ...] | None:
         """Each plane's distance from the focus: the middle plane, where the file names none."""
@@ -133,8 +152,22 @@ def immersion_index(name: object) -> float | None:
 
 
 def pixel_pair(height: float | None, width: float | None) -> tuple[float, float] | None:
-    """(dy, dx); a file that gives only the width has square pixels."""
-    return (abs(height or width), abs(width)) if width else None
+    """(dy, dx); a file that gives only the width has square pixels.
+
+    Zero and negative sizes stand for unknown. Where a sign is a direction, take it off first.
+    """
+    return (height or width, width) if width and min(height or width, width) > 0 else None
+
+
+def stated_step(value: Any, unit: object) -> float | None:
+    """A z step with its direction, in a format that does not provide for one: -1 is unknown."""
+    step = length(value, unit)
+    return None if not step or float(value) == -1 else step
+
+
+def visible(wavelength: float | None) -> float | None:
+    """A light microscope's wavelength, unless it is a stand-in such as 0 or 1 nm."""
+    return wavelength if wavelength and 1e-7 < wavelength < 1e-4 else None
 
 
 def from_coordinates(positions: Mapping[str, Sequence[float | None]]) -> Metadata:
@@ -143,7 +176,7 @@ def from_coordinates(positions: Mapping[str, Sequence[float | None]]) -> Metadat
         axis: [value for value in values if value is not None] for axis, values in positions.items()
     }
     steps = (np.diff(known.get(axis, [])) for axis in "YX")
-    height, width = (length(along[0], "m") if along.size else None for along in steps)
+    height, width = (length(abs(along[0]), "m") if along.size else None for along in steps)
     z = tuple(known.get("Z", ()))
     return Metadata(pixel_pair(height, width), z or None, z_is_defocus=len(z) == 1 or 0 in z)
 

@@ -1,16 +1,20 @@
 """Micro-Manager's folders: a file for each image, whose name gives its place in the series."""
 
+import functools
 import json
 import math
+import os
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from .._quantities import TIME
 from .limits import check_channel
-from .metadata import Metadata, length, pixel_pair
+from .metadata import Metadata, length, measure, pixel_pair
+from .positions import Position, on_a_plate
 
 _NAMES = (
     re.compile(r"img_channel(?P<C>\d+)_position(?P<P>\d+)_time(?P<T>\d+)_z(?P<Z>\d+)\.tiff?", re.I),
@@ -18,6 +22,8 @@ _NAMES = (
 )
 _AXES = "PTCZ"
 _LARGEST_METADATA = 2**30
+_MOST_STEPS = 10_000
+_WELL = re.compile(r"([A-Z])(\d{1,2})-Site_\d+")  # As the plate plugin names positions.
 
 
 def is_named_so(path: Path) -> bool:
@@ -28,9 +34,58 @@ def is_named_so(path: Path) -> bool:
 def stated_scale(entries: Mapping[str, Any]) -> Metadata:
     """The scale in a summary or in an image's own entries. Zero stands for unknown."""
     pixel = length(entries.get("PixelSizeUm") or entries.get("PixelSize_um"), "um")
-    position = length(entries.get("ZPositionUm", entries.get("Z-um")), "um")
-    step = length(entries.get("z-step_um"), "um") or None
-    return Metadata(pixel_pair(None, pixel), None if position is None else (position,), step)
+    stage = z, _, _ = _stage(entries)
+    name = str(entries.get("PositionName") or "")
+    name = "" if name in ("Default", "null") else name
+    well = _WELL.match(name)
+    return Metadata(
+        pixel_pair(None, pixel),
+        None if z is None else (z,),
+        length(entries.get("z-step_um"), "um") or None,
+        positions=(Position(name, stage, well and (ord(well[1]) - ord("A"), int(well[2]) - 1)),),
+        frame_interval=measure(entries.get("Interval_ms"), "ms", TIME),
+    )
+
+
+def _stage(entries: Mapping[str, Any]) -> tuple[float | None, float | None, float | None]:
+    def along(axis: str) -> float | None:
+        keys = (f"{axis}PositionUm", f"{axis}Position_um_Intended", f"{axis}-um")
+        return next(
+            (at for key in keys if (at := length(entries.get(key), "um")) is not None), None
+        )
+
+    return along("Z"), along("Y"), along("X")
+
+
+def stated_series(
+    summary: Mapping[str, Any],
+    steps: Mapping[str, Sequence[int]],
+    entries: Callable[[str, int], Mapping[str, Any]],
+) -> Metadata:
+    """What a summary and the images' own entries say of a series.
+
+    `steps` numbers the images along P, T and Z. `entries(axis, n)` gives those of the n-th image
+    along one of these, at the start of the others.
+    """
+
+    def along(axis: str) -> list[Mapping[str, Any]]:
+        count = len(steps[axis])
+        return [entries(axis, n) for n in range(count if count <= _MOST_STEPS else 1)]
+
+    overall, planes = stated_scale(summary), list(map(stated_scale, along("Z")))
+    z = tuple(plane.z[0] for plane in planes if plane.z)
+    if len(set(z)) != len(steps["Z"]) and overall.z_step:
+        z = tuple((number - min(steps["Z"])) * overall.z_step for number in steps["Z"])
+    times = (measure(each.get("ElapsedTime-ms"), "ms", TIME) for each in along("T"))
+    positions, plate = on_a_plate([stated_scale(each).positions[0] for each in along("P")])
+    return Metadata(
+        planes[0].pixel_size or overall.pixel_size,
+        z if len(set(z)) == len(steps["Z"]) > 1 else None,
+        positions=positions,
+        plate=plate,
+        frame_interval=overall.frame_interval,
+        times=tuple(time for time in times if time is not None) or None,
+    )
 
 
 @dataclass(frozen=True)
@@ -113,8 +168,22 @@ def acquisition(paths: Sequence[Path], channel: int | None) -> Acquisition | Non
         for axis in axes:
             index = index * len(steps[axis]) + ranks[axis][place[axis]]
         files[index] = number
-    first_stack = [paths[n] for n in files[: len(steps["Z"])] if n is not None]
-    metadata = _scale(description, summary, first_stack, steps["Z"])
+
+    @functools.lru_cache(maxsize=1)
+    def described(folder: Path) -> dict[str, Any]:
+        return _by_name(description if folder == paths[0].parent else _description(folder))
+
+    def entries(axis: str, step: int) -> Mapping[str, Any]:
+        number = files[step * math.prod(shape[axes.find(axis) + 1 :])]
+        if number is None:
+            return {}
+        path = paths[number]
+        return {"PositionName": path.parent.name} | dict(described(path.parent).get(path.name, {}))
+
+    folders = {path.parent for path in paths}
+    side_files = frozenset(os.path.realpath(folder / "metadata.txt") for folder in folders)
+    metadata = stated_series(summary, steps, entries)
+    metadata = replace(metadata, files=frozenset(filter(os.path.isfile, side_files)))
     if not summary and (paths[0].parent / "metadata.txt").exists():
         metadata = metadata.noting("the folder's metadata.txt cannot be read, so it is not used")
     if len(channels) > 1 and any(name for _, name in channels):
@@ -123,18 +192,10 @@ def acquisition(paths: Sequence[Path], channel: int | None) -> Acquisition | Non
     return Acquisition(axes, shape, files, metadata)
 
 
-def _scale(
-    description: dict[str, Any], summary: dict[str, Any], stack: list[Path], slices: list[int]
-) -> Metadata:
-    by_name = {
+def _by_name(description: dict[str, Any]) -> dict[str, Any]:
+    """Each image's entries, by the name of its file."""
+    return {
         str(entries.get("FileName") or key).replace("\\", "/").rpartition("/")[2]: entries
         for key, entries in description.items()
         if isinstance(entries, dict) and not key.startswith("Coords-")
     }
-    planes = [stated_scale(by_name.get(path.name, {})) for path in stack]
-    overall = stated_scale(summary)
-    z = tuple(plane.z[0] for plane in planes if plane.z)
-    if len(set(z)) != len(slices) and overall.z_step:
-        z = tuple((number - min(slices)) * overall.z_step for number in slices)
-    pixel_size = (planes[0].pixel_size if planes else None) or overall.pixel_size
-    return Metadata(pixel_size, z if len(set(z)) == len(slices) > 1 else None)

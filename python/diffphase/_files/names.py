@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .micro_manager import is_named_so
+from .packed import PACKED_SUFFIXES
 from .readers import IMAGE_SUFFIXES, is_zarr
 
 PathLike = str | os.PathLike[str]
@@ -55,15 +56,17 @@ def undo_shell_order(names: Sequence[str]) -> list[str]:
 
 
 def images_in(folder: str) -> list[str]:
-    """The image files that lie directly in a folder."""
+    """The image files that lie directly in a folder, but no packed copy of another."""
     found = glob.glob(os.path.join(glob.escape(folder), "*"))
-    return [path for path in found if path.lower().endswith(IMAGE_SUFFIXES)]
+    copies = {path + packing for path in found for packing in PACKED_SUFFIXES}
+    return [path for path in found if path.lower().endswith(IMAGE_SUFFIXES) and path not in copies]
 
 
 def _matches(name: str) -> list[str]:
     if os.path.isdir(name) and not is_zarr(Path(name)):
-        # Micro-Manager has a folder for each position.
-        found = images_in(name) or [
+        # Version 2 of NDTiff has a folder for each resolution, Micro-Manager for each position.
+        found = images_in(name) or images_in(os.path.join(name, "Full resolution"))
+        found = found or [
             path
             for path in glob.glob(os.path.join(glob.escape(name), "*", "img_*"))
             if is_named_so(Path(path))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import IO, Any
 
@@ -24,6 +24,7 @@ class ReadOptions:
     channel: int | None = None
     planes_last: bool = False
     max_bytes: int = DEFAULT_MAX_BYTES
+    colour: int | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class Stack:
     "valid" is False at the pixels that no image recorded, which `read` gives as NaN."""
     flat_at: Callable[[int], Array] | None = None
     """The flat for the i-th image, dark included, where the beam changes during a scan."""
+    absent: Array | None = None
+    """True for each image that was never recorded. Readers set it; `open_file` makes those NaN."""
+    chunk_length: int = 1
+    """The steps along the first axis that are decoded together."""
 
     def __post_init__(self) -> None:
         check_images(self.shape, self.dtype)
@@ -66,11 +71,39 @@ class Stack:
         return self.metadata.defocus(1 if axis is None else self.shape[axis])
 
     def mean(self) -> Array:
-        """The mean image, read one image at a time."""
-        total = np.zeros(self.shape[-2:])
+        """The mean of the values that each pixel has, read one image at a time."""
+        total, counts = np.zeros(self.shape[-2:]), np.full(self.shape[-2:], float(self.count))
         for index in range(self.count):
-            total += self.read(index)
-        return total / self.count
+            image = self.read(index)
+            if image.dtype.kind == "f" and (missing := np.isnan(image)).any():
+                image = np.where(missing, 0, image)
+                counts -= missing
+            total += image
+        return total / np.where(counts, counts, np.nan)
+
+    def size_along(self, letter: str) -> int:
+        """The length of the first axis with this letter; 1 if there is none."""
+        return self.shape[self.axes.index(letter)] if letter in self.axes else 1
+
+    def taking(self, axis: int, steps: Sequence[int]) -> "Stack":
+        """Only these steps along a leading axis."""
+        places = np.arange(self.count).reshape(self.shape[:-2]).take(steps, axis)
+        order, flat_at = places.ravel(), self.flat_at
+        return replace(
+            self,
+            shape=(*places.shape, *self.shape[-2:]),
+            read=lambda index: self.read(int(order[index])),
+            flat_at=flat_at and (lambda index: flat_at(int(order[index]))),
+            absent=None if self.absent is None else self.absent[order],
+        )
+
+    def at(self, axis: int, step: int) -> "Stack":
+        """One step along a leading axis, without that axis."""
+        return replace(
+            self.taking(axis, [step]),
+            shape=self.shape[:axis] + self.shape[axis + 1 :],
+            axes=self.axes[:axis] + self.axes[axis + 1 :],
+        )
 
     def mapped(self, convert: Callable[[Array], Array]) -> "Stack":
         """With each image's values converted."""
@@ -104,14 +137,19 @@ class StoredArray:
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    part: Callable[[tuple[int, ...]], Array]
+    part: Callable[[tuple[Any, ...]], Array]
     """Reads `array[index]`; the empty index gives all of it."""
+    chunks: tuple[int, ...] = ()
+    """The shape of what is decoded at once. With it, `part` takes slices too."""
+    valid: Array | None = None
+    """False at the places on the last two axes that never have a value."""
+    notes: tuple[str, ...] = ()
 
     def in_memory(self, max_bytes: int) -> "StoredArray":
         """The same array, read whole on first use: for layouts that cannot be streamed."""
         check_bytes(self.shape, self.dtype, max_bytes)
         whole = functools.cache(lambda: self.part(()))
-        return replace(self, part=lambda index: whole()[index])
+        return replace(self, part=lambda index: whole()[index], chunks=())
 
     def part_at(self, flat_index: int, ndim: int) -> Array:
         """The `flat_index`-th block of `ndim` trailing axes."""

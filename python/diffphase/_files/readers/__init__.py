@@ -12,8 +12,11 @@ from pathlib import Path
 from typing import IO, NamedTuple
 
 from ..._arrays import Array
+from ..course import at_position, settled, split_position
 from ..layout import select_channel
 from ..limits import check_bytes
+from ..missing import absent_as_nan
+from ..packed import PACKED_SUFFIXES, ZARR_MARKS, unpacked
 from ..stack import ReadOptions, Stack
 
 
@@ -29,7 +32,7 @@ _FORMATS = (
     _Format("mrc", "MRC", ".mrc .mrcs .map .st .ali .rec", rb".{208}MAP "),
     _Format("tiff", "TIFF", ".tif .tiff .btf .tf2 .tf8 .lsm .stk", rb"II[*+]\0|MM\0[*+]"),
     _Format("picture", "PNG, BMP, JPEG", ".png .bmp .jpg .jpeg", rb"\x89PNG|\xff\xd8\xff|BM"),
-    _Format("fits", "FITS", ".fits .fit .fts .fz .fits.gz", rb"SIMPLE |\x1f\x8b"),
+    _Format("fits", "FITS", ".fits .fit .fts .fz", rb"SIMPLE "),
     _Format("npy", "NPY", ".npy", rb"\x93NUMPY"),
     _Format("npz", "NPZ", ".npz", rb"PK\x03\x04"),
     _Format("matlab", "MATLAB", ".mat", rb"MATLAB|.{124}(\0[\1\2]IM|[\1\2]\0MI)"),
@@ -42,12 +45,17 @@ _FORMATS = (
     _Format("zarr", "OME-Zarr", ".zarr", rb"(?!)"),
 )
 _BY_MODULE = {kind.module: kind for kind in _FORMATS}
-IMAGE_SUFFIXES = tuple(suffix for kind in _FORMATS for suffix in kind.suffixes.split())
+IMAGE_SUFFIXES = tuple(
+    suffix + packing
+    for kind in _FORMATS
+    for suffix in kind.suffixes.split()
+    for packing in ("", *PACKED_SUFFIXES)
+)
 
 
 def is_zarr(path: Path) -> bool:
     """Whether `path` is a folder that counts as one file."""
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+    return any((path / name).is_file() for name in ZARR_MARKS)
 
 
 def _has_user_block(stream: IO[bytes]) -> bool:
@@ -113,12 +121,20 @@ def naming(path: Path) -> Iterator[None]:
 
 def open_file(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     """The images of one file, readable until `resources` closes."""
+    dataset, position = split_position(options.dataset)
     with naming(path):
-        kind = _format_of(path)
+        plain = unpacked(path, options.max_bytes, resources, _format_of)
+        kind = _format_of(plain)
         with needing_extra(kind.name):
             reader = importlib.import_module(f"{__name__}.{kind.module}")
-            stack: Stack = reader.open_stack(path, options, resources)
+            stack: Stack = reader.open_stack(plain, replace(options, dataset=dataset), resources)
         stack = select_channel(stack.squeezed(), options.channel)
+        if position is not None:
+            stack = at_position(settled(stack, dataset), position)
+        stack = settled(absent_as_nan(stack), dataset)
+        if plain != path:
+            metadata = replace(stack.metadata, files=frozenset())
+            stack = replace(stack, metadata=metadata, chunk_length=stack.shape[0])
         check_bytes(stack.shape[-2:], stack.dtype, options.max_bytes)
 
     def read(index: int) -> Array:
@@ -127,4 +143,10 @@ def open_file(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
             return image.astype(image.dtype.newbyteorder("="), copy=False)
 
     references = {role: naming(path)(mean) for role, mean in stack.references.items()}
-    return replace(stack, read=read, dtype=stack.dtype.newbyteorder("="), references=references)
+    return replace(
+        stack,
+        read=read,
+        dtype=stack.dtype.newbyteorder("="),
+        references=references,
+        flat_at=stack.flat_at and naming(path)(stack.flat_at),
+    )

@@ -10,9 +10,10 @@ import numpy as np
 from ncempy.io.dm import fileDM
 
 from ..._axes import axis_letter
+from ..._quantities import TIME
 from ..layout import stack_of
 from ..limits import check_images
-from ..metadata import Metadata, above_zero, length, pixel_pair
+from ..metadata import Metadata, above_zero, length, measure, pixel_pair
 from ..stack import ReadOptions, Stack, choose_array, raw_array
 
 _TYPES = {1: "i2", 2: "f4", 6: "u1", 7: "i4", 9: "i1", 10: "u2", 11: "u4", 12: "f8", 14: "u1"}
@@ -47,9 +48,16 @@ def _metadata(image: dict[str, Any]) -> Metadata:
     axes = [_calibration(image, f"Dimension.{n}") for n in range(len(shape), 0, -1)]
     steps = [length(scale, unit) for scale, _, unit in axes]
     leading = "".join(
-        "Z" if step and len(shape) == 3 else "C" if unit == "eV" else axis_letter("", unit)
+        "Z" if step and len(shape) == 3 else "C" if unit.endswith("eV") else axis_letter("", unit)
         for step, (_, _, unit) in zip(steps[:-2], axes, strict=False)
     )
+    # A spectrum's axis may be in nanometres too: the first of a cube, the last of a line scan.
+    if str(image.get("ImageTags.Meta Data.Format")).lower().startswith("spectrum"):
+        if leading:
+            leading = "C" + leading[1:]
+        else:
+            steps = [None, None]
+    interval = measure(*axes[leading.index("T")][::2], TIME) if "T" in leading else None
     z = None
     if leading == "Z" and (origin := axes[0][1]) and shape[0] <= 10_000:
         z = tuple((plane - origin) * (steps[0] or 0) for plane in range(shape[0]))
@@ -60,7 +68,8 @@ def _metadata(image: dict[str, Any]) -> Metadata:
         voltage=above_zero(image.get("ImageTags.Microscope Info.Voltage")),
         value_unit=_calibration(image, "Brightness")[2],
         axes=leading + "YX",
-    )
+        frame_interval=interval,
+    ).doubting_ones()
 
 
 def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:

@@ -1,5 +1,7 @@
 """The ESRF's data format: frames, each behind a header of text."""
 
+import copy
+import functools
 import logging
 import re
 from contextlib import ExitStack
@@ -14,6 +16,7 @@ from ..._arrays import Array
 from ..._quantities import ENERGY, STATED_LENGTH, Dimension
 from ..limits import check_bytes, check_images
 from ..metadata import Metadata, above_zero, measure, pixel_pair
+from ..missing import blanked, with_room_for_nan
 from ..stack import ReadOptions, Stack
 from .logged_damage import refusing_damage
 
@@ -29,14 +32,14 @@ def _metadata(header: dict[str, str]) -> Metadata:
         )
         return parts and above_zero(measure(parts[1], parts[2] or unit, dimension))
 
-    distance = stated("sampledistance", "m")
+    distance, wavelength = stated("sampledistance", "m"), stated("wavelength", "m")
     # The format's own keys are in metres. Those of tomography count only with a unit.
     pixel = pixel_pair(stated("psize_2", "m"), stated("psize_1", "m"))
     return Metadata(
         pixel or pixel_pair(None, stated("pixel_size", "")),
         (distance,) if distance else None,
         z_is_defocus=True,
-        wavelength=stated("wavelength", "m"),
+        wavelength=None if wavelength == 1 else wavelength,
         energy=stated("energy", "", ENERGY),
     )
 
@@ -49,11 +52,7 @@ def _without_dummies(image: Array, header: dict[str, str]) -> Array:
     """NaN where the header marks a pixel as invalid. A dummy of 0 means that none is."""
     dummy = float(header.get("dummy", 0))
     tolerance = float(header.get("ddummy", 0.1))
-    return (
-        np.where(np.abs(image.astype(float) - dummy) <= tolerance, np.nan, image)
-        if dummy
-        else image
-    )
+    return blanked(image, np.abs(image.astype(float) - dummy) <= tolerance) if dummy else image
 
 
 def _is_damage(record: logging.LogRecord) -> bool:
@@ -70,18 +69,23 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     shape, header = tuple(file.shape), _header(file)
     check_images(shape, np.dtype(float))
     check_bytes(shape, np.dtype(float), options.max_bytes)
-    has_dummies = float(header.get("dummy", 0)) != 0
-    dtype = np.dtype(float) if has_dummies else np.dtype(file.dtype)
+    frames = [file.get_frame(number) for number in range(file.nframes)]
+    dtype = np.result_type(*{frame.dtype for frame in frames})
+    if any(float(_header(frame).get("dummy", 0)) for frame in frames):
+        dtype = with_room_for_nan(dtype)
     per_frame = int(np.prod(shape[:-2]))
 
+    @functools.lru_cache(maxsize=1)
     @refusing_damage("fabio.edfimage", _is_damage)
-    def read(index: int) -> Array:
-        frame = file.get_frame(index // per_frame)
+    def images(number: int) -> Array:
+        frame = copy.copy(frames[number])  # A frame keeps its values for as long as it lives.
         if tuple(frame.shape) != shape:
-            raise ValueError(f"its frame {index // per_frame} differs in size from the first")
-        image = _without_dummies(frame.data, _header(frame)).reshape(-1, *shape[-2:])
-        return np.asarray(image[index % per_frame], dtype)
+            raise ValueError(f"its frame {number} differs in size from the first")
+        return np.asarray(_without_dummies(frame.data, _header(frame)), dtype)
+
+    def read(index: int) -> Array:
+        return np.asarray(images(index // per_frame).reshape(-1, *shape[-2:])[index % per_frame])
 
     role = next((role for role, names in _ROLES.items() if re.fullmatch(names, path.stem)), "")
-    metadata = replace(_metadata(header), role=role)
+    metadata = replace(_metadata(header), role=role).doubting_ones()
     return Stack((file.nframes, *shape), dtype, read, metadata=metadata)

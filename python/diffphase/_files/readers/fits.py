@@ -1,4 +1,4 @@
-"""FITS: in the primary unit or an extension, scaled, tile-compressed or gzipped."""
+"""FITS: in the primary unit or an extension, scaled or tile-compressed."""
 
 import math
 import warnings
@@ -14,6 +14,7 @@ from astropy.utils.exceptions import AstropyWarning
 from ..._arrays import Array
 from ..layout import stack_of
 from ..limits import check_bytes, check_complete, check_images
+from ..missing import blanked
 from ..stack import ReadOptions, Stack, StoredArray, choose_array
 from .fits_header import read_metadata
 
@@ -39,32 +40,30 @@ def _choose_unit(units: Any, wanted: str | None) -> Any:
 @_lenient()
 def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     stream = resources.enter_context(path.open("rb"))
-    gzipped = stream.read(2) == b"\x1f\x8b"
-    stream.seek(0)
     units = resources.enter_context(fits.open(stream, memmap=False))
     unit = _choose_unit(units, options.dataset)
     shape = tuple(unit.shape)
     stored_type = np.dtype(f"V{abs(unit.header['BITPIX']) // 8}")
     check_images(shape, np.dtype(float))
-    if isinstance(unit, fits.CompImageHDU):
-        check_bytes(tuple(map(int, unit.tile_shape)), np.dtype(float), options.max_bytes)
-    elif not gzipped:
+    tiles = tuple(map(int, unit.tile_shape)) if isinstance(unit, fits.CompImageHDU) else ()
+    if tiles:
+        check_bytes(tiles, np.dtype(float), options.max_bytes)
+    else:
         end = unit.fileinfo()["datLoc"] + math.prod(shape) * stored_type.itemsize
         check_complete(end, path.stat().st_size)
     metadata = read_metadata(unit.header, units[0].header, shape)
     blank = unit.header.get("BLANK")
-    blank = blank + int(unit.header.get("BZERO", 0)) if isinstance(blank, int) else None
+    scale, zero = unit.header.get("BSCALE", 1), unit.header.get("BZERO", 0)
+    is_marked = isinstance(blank, int) and unit.header["BITPIX"] > 0
 
     @_lenient()
     def part(index: tuple[Any, ...]) -> Array:
         values = np.asarray(unit.section[index or ...])
-        if blank is None or values.dtype.kind == "f":
+        if not is_marked:
             return values
-        # Astropy ignores BLANK where BZERO makes the integers unsigned.
-        return np.where(values == blank, np.float32(np.nan), values)
+        # Astropy ignores a BLANK of 0, and any where BZERO makes the integers unsigned.
+        return blanked(values, np.abs(values - np.float64(blank * scale + zero)) < abs(scale) / 2)
 
     # BZERO, BSCALE and BLANK decide the type, so look at a value.
     corner = part((0,) * (len(shape) - 1) + (slice(0, 1),))
-    array = StoredArray(shape, corner.dtype, part)
-    # Astropy rewinds after each read, which in a gzipped file means unpacking it again.
-    return stack_of(array.in_memory(options.max_bytes) if gzipped else array, options, metadata)
+    return stack_of(StoredArray(shape, corner.dtype, part, tiles), options, metadata)

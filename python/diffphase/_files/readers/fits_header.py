@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from ..._axes import axis_letter
+from ..._quantities import TIME
 from ..layout import with_image_axes
-from ..metadata import Metadata, above_zero, length, pixel_pair
+from ..metadata import Metadata, above_zero, length, measure, pixel_pair
 from ..record import decode_record
 
 
@@ -63,8 +64,11 @@ def _scale(header: Any, shape: tuple[int, ...], system: str) -> Metadata:
     is_defocus = "Z" in letters and "DEFOC" in str(
         header.get(f"CTYPE{numbers[letters.index('Z')]}")
     )
-    pixel_size = pixel_pair(along.get("Y"), along.get("X"))
-    return Metadata(pixel_size, z, step, is_defocus, axes=letters if is_named else "")
+    pixel_size = pixel_pair(*(abs(along.get(axis) or 0) for axis in "YX"))
+    time = dict(zip(letters, numbers, strict=True)).get("T")
+    interval = measure(header.get(f"CDELT{time}{system}"), header.get(f"CUNIT{time}{system}"), TIME)
+    axes = letters if is_named else ""
+    return Metadata(pixel_size, z, step, is_defocus, axes=axes, frame_interval=interval)
 
 
 def _wavelength(header: Any) -> float | None:
@@ -90,4 +94,4 @@ def read_metadata(header: Any, primary: Any, shape: tuple[int, ...]) -> Metadata
     )
     if "BAYERPAT" in header:
         metadata = metadata.noting("the image is a colour camera's raw mosaic; bin it 2 x 2 first")
-    return metadata.recorded(decode_record(header.get("DPRECORD")))
+    return metadata.recorded(decode_record(header.get("DPRECORD"))).doubting_ones()

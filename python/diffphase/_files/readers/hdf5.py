@@ -14,13 +14,18 @@ import numpy as np
 
 from ..._arrays import Array
 from ..._axes import axis_letter
+from ..._quantities import ANGLE, TIME, Dimension
 from ..entries import axis_names, from_entries, text
 from ..layout import stack_of, with_image_axes
-from ..metadata import Metadata, from_coordinates, length
+from ..metadata import Metadata, from_coordinates, length, measure
 from ..record import decode_record
 from ..stack import ReadOptions, Stack, choose_array
 from . import tomography, velox
-from .hdf5_items import dataset_at, files_behind, scale_entries, stored, unit_of, walk
+from .hdf5_items import dataset_at, scale_entries, unit_of, walk
+from .hdf5_storage import files_behind
+from .hdf5_values import stored
+
+_MOST_STEPS = 10**6
 
 
 def _signal(file: Any) -> str:
@@ -116,7 +121,22 @@ def _from_axes(dataset: Any, group: Any) -> Metadata:
     }
     is_defocus = any(name.lower().startswith(("defocus", "distance")) for name in names)
     stated = from_coordinates(positions)
-    return replace(stated, axes=letters, z_is_defocus=stated.z_is_defocus or is_defocus)
+
+    def along_axis(letter: str, dimension: Dimension) -> tuple[float, ...] | None:
+        axis = letters.find(letter)
+        scale = scales[axis] if axis >= 0 and dataset.shape[axis] <= _MOST_STEPS else None
+        factor = measure(1, units[axis].partition(" since")[0], dimension)
+        if scale is None or not factor or scale.shape != (dataset.shape[axis],):
+            return None
+        return tuple((factor * scale[()].astype(float)).tolist())
+
+    return replace(
+        stated,
+        axes=letters,
+        z_is_defocus=stated.z_is_defocus or is_defocus,
+        times=along_axis("T", TIME),
+        angles=along_axis("P", ANGLE),
+    )
 
 
 def _images(file: Any, name: str, options: ReadOptions) -> Stack:
@@ -146,14 +166,17 @@ def _images(file: Any, name: str, options: ReadOptions) -> Stack:
 
 def _joined(parts: list[Stack]) -> Stack:
     starts = list(itertools.accumulate((part.count for part in parts), initial=0))
+    dtype = np.result_type(*{part.dtype for part in parts})
 
     def read(index: int) -> Array:
         number = bisect.bisect_right(starts, index) - 1
-        return parts[number].read(index - starts[number])
+        return parts[number].read(index - starts[number]).astype(dtype, copy=False)
 
     files = frozenset().union(*(part.metadata.files for part in parts))
-    metadata = replace(parts[0].metadata, files=files)
-    return Stack((starts[-1], *parts[0].shape[-2:]), parts[0].dtype, read, metadata=metadata)
+    notes = dict.fromkeys(note for part in parts for note in part.metadata.notes)
+    metadata = replace(parts[0].metadata, files=files, notes=tuple(notes))
+    shape = (starts[-1], *parts[0].shape[-2:])
+    return Stack(shape, dtype, read, metadata=metadata, references=parts[0].references)
 
 
 def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:

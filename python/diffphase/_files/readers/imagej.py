@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..._arrays import Array
-from ..._quantities import metres_per
-from ..metadata import Metadata, length, pixel_pair, unless_for_print
+from ..._quantities import TIME, metres_per
+from ..metadata import Metadata, length, measure, pixel_pair, unless_for_print
 from ..record import decode_record
 from ..stack import Stack
 
@@ -61,6 +62,8 @@ def read_scale(
     if value_unit.lower() == "gray value" or _is_density(entries):
         value_unit = ""
     metadata = Metadata(pixel_size, z, step, z is not None, value_unit=value_unit, notes=(*notes,))
+    interval = measure(entries.get("finterval"), _unescaped(entries.get("tunit", "s")), TIME)
+    metadata = replace(metadata, frame_interval=interval)
     return metadata.recorded(decode_record(entries.get("Info")))
 
 

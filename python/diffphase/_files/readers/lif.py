@@ -1,5 +1,6 @@
 """Leica's LIF, which holds several named images."""
 
+import math
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -9,19 +10,21 @@ import liffile
 import numpy as np
 
 from ..._arrays import Array
+from ..._quantities import TIME
 from ..layout import named_stack
-from ..limits import check_images
-from ..metadata import Metadata, above_zero, from_coordinates, length
+from ..limits import check_complete, check_images
+from ..metadata import Metadata, above_zero, from_coordinates, length, measure
+from ..positions import Position
 from ..stack import ReadOptions, Stack, choose_array
 
+_DIMENSIONS = "./Data/Image/ImageDescription/Dimensions/DimensionDescription"
 _DIMENSION_IDS = {"1": "X", "2": "Y", "3": "Z"}
 
 
 def _metadata(image: Any) -> Metadata:
-    description = "./Data/Image/ImageDescription/Dimensions/DimensionDescription"
     positions = {
         axis: [length(value, item.get("Unit")) for value in image.coords[axis][:10_000]]
-        for item in image.xml_element.findall(description)
+        for item in image.xml_element.findall(_DIMENSIONS)
         if (axis := _DIMENSION_IDS.get(item.get("DimID"), "")) in image.coords
     }
 
@@ -29,6 +32,9 @@ def _metadata(image: Any) -> Metadata:
         item = image.xml_element.find(f"./Data//*[@{name}]")
         return None if item is None else above_zero(item.get(name))
 
+    time, interval = image.xml_element.find(f"{_DIMENSIONS}[@DimID='4']"), None
+    if time is not None and (steps := int(time.get("NumberOfElements")) - 1):
+        interval = measure(float(time.get("Length")) / steps, time.get("Unit") or "s", TIME)
     stated = from_coordinates(positions)
     if stated.z:  # A stage's, whose zero is anywhere.
         stated = replace(stated, z=None, z_step=(stated.z[-1] - stated.z[0]) / (len(stated.z) - 1))
@@ -37,7 +43,35 @@ def _metadata(image: Any) -> Metadata:
         z_is_defocus=False,
         objective_na=setting("NumericalAperture"),
         medium_index=setting("RefractionIndex"),
+        positions=_positions(image),
+        frame_interval=interval,
+    ).doubting_ones()
+
+
+def _positions(image: Any) -> tuple[Position, ...]:
+    """Those of a scan's tiles, or the stage's one."""
+    tiles = image.xml_element.findall("./Data/Image/Attachment[@Name='TileScanInfo']/Tile")
+    places = [[tile.get(f"Pos{axis}") for axis in "ZYX"] for tile in tiles] or [
+        [item.get(name) for name in ("ZPosition", "StagePosY", "StagePosX")]
+        for item in image.xml_element.findall("./Data//*[@StagePosX]")[:1]
+    ]
+    return tuple(
+        Position(stage=(length(z, "m"), length(y, "m"), length(x, "m"))) for z, y, x in places
     )
+
+
+def _absent(image: Any, stack: Stack) -> Array:
+    """A stopped run has a shorter block than its sizes say, and the library reads on past it."""
+    strides = [int(item.get("BytesInc", 0)) for item in image.xml_element.iterfind(_DIMENSIONS)]
+    inner = image.shape[-3 if "S" in image.dims else -2 :]
+    size = math.prod(inner) * image.dtype.itemsize
+    if "S" in image.dims and len(strides) > 1:  # Rows of colour may be padded.
+        size = inner[0] * sorted(strides)[1]
+    frames = image.memory_block.size // size
+    if image.dims[-len(inner)] != "Y":  # Each image crosses all the frames of a scan along z.
+        check_complete(math.prod(image.shape[: -len(inner)]) * size, image.memory_block.size)
+        frames = stack.count
+    return np.asarray(np.arange(stack.count) >= frames)
 
 
 def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
@@ -64,4 +98,5 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     letters = "".join(
         axis if axis in ("T", "Z", "C", "Y", "X", "S") else "P" for axis in image.dims
     )
-    return named_stack(image.shape, image.dtype, letters, take, options, _metadata(image))
+    stack = named_stack(image.shape, image.dtype, letters, take, options, _metadata(image))
+    return replace(stack, absent=_absent(image, stack))

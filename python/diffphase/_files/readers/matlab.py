@@ -9,8 +9,9 @@ from typing import IO, Any
 import numpy as np
 
 from ..._arrays import Array
+from ..chunks import chunk_reader
 from ..entries import from_entries, may_hold_scale, text
-from ..layout import stack_of
+from ..layout import named_stack, stack_of
 from ..stack import ReadOptions, Stack, StoredArray, choose_array
 from .matlab_variables import CELL, CHAR, STRUCT, Variable, list_variables, load_variable
 
@@ -27,7 +28,8 @@ def _open_v73(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     import h5py
 
     from .hdf5 import find_datasets
-    from .hdf5_items import dataset_at, scale_entries, stored
+    from .hdf5_items import dataset_at, scale_entries
+    from .hdf5_values import stored
 
     file = resources.enter_context(h5py.File(path, "r"))
     dataset = file[find_datasets(file, options.dataset and options.dataset.replace(".", "/"))[0]]
@@ -38,12 +40,10 @@ def _open_v73(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
             entries[name] = np.asarray(value, "<u2").tobytes().decode("utf-16-le", "replace")
     # HDF5 shows MATLAB's axes reversed, so the planes come first and each image is transposed.
     array = stored(dataset, options)
-    return Stack(
-        (*array.shape[:-2], *array.shape[:-3:-1]),
-        array.dtype,
-        lambda index: array.part_at(index, 2).T,
-        metadata=from_entries(entries),
-    )
+    metadata = from_entries(entries)
+    metadata = replace(metadata, notes=metadata.notes + array.notes)
+    letters, take = "Q" * (len(array.shape) - 2) + "XY", chunk_reader(array, options.max_bytes)
+    return named_stack(array.shape, array.dtype, letters, take, options, metadata)
 
 
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Array]]:

@@ -33,12 +33,16 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     shape = tuple(map(int, utils.data_shape_from_header(fields)))
     check_images(shape, dtype)
     array = raw_array(stream, header.nbytes + max(int(fields.nsymbt), 0), size, shape, dtype)
-    metadata = _from_microscope(stream, fields, math.prod(shape[:-2])).completed(_from_cell(fields))
+    cell = _from_cell(fields)
+    metadata = _from_microscope(stream, fields, math.prod(shape[:-2])).completed(cell)
+    # Programs that bin the images change the cell, and copy the extended header as it is.
+    metadata = replace(metadata, pixel_size=cell.pixel_size or metadata.pixel_size).doubting_ones()
     order = [int(fields.maps), int(fields.mapr), int(fields.mapc)]
     if sorted(order) != [1, 2, 3] or order[0] == 3 or len(shape) < 3:
         if order == [3, 1, 2] and metadata.pixel_size:  # The columns run along y.
             metadata = replace(metadata, pixel_size=metadata.pixel_size[::-1])
-        return Stack(shape, dtype, lambda index: array.part_at(index, 2), metadata=metadata)
+        axes = "P" if metadata.angles and len(shape) == 3 else ""
+        return Stack(shape, dtype, lambda index: array.part_at(index, 2), axes, metadata)
     letters = "Q" * (len(shape) - 3) + "".join("XYZ"[axis - 1] for axis in order)
     return stack_of(array, replace(options, planes_last=False), replace(metadata, axes=letters))
 
@@ -55,7 +59,7 @@ def _from_cell(fields: Any) -> Metadata:
         for axis, count in zip("xyz", map(int, (fields.mx, fields.my, fields.mz)), strict=True)
     )
     # Writers put 1 angstrom where they know no size, and copy the pixel size to z.
-    if width == 1e-10:
+    if width == 1e-10 or not above_zero(width):
         width = None
     if not (width and depth) or depth == 1e-10 or math.isclose(depth, width, rel_tol=1e-4):
         depth = None
@@ -71,17 +75,19 @@ def _from_microscope(stream: IO[bytes], fields: Any, count: int) -> Metadata:
         block.itemsize <= stride <= int(fields.nsymbt) // count
     ):
         return Metadata()
-    z, tilts = [], set()
+    z, tilts = [], []
     for image in range(count if count <= 10_000 else 1):
         stream.seek(dtypes.HEADER_DTYPE.itemsize + image * stride)
         values = np.frombuffer(stream.read(block.itemsize), block)[0]
         z.append(float(values["Defocus"]))  # Overfocus is positive: a plane behind the specimen.
-        tilts.add(np.round(values["Alpha tilt"]))
+        tilts.append(float(values["Alpha tilt"]))
     # A tilt series has a defocus for each image too.
-    is_focal = len(set(z)) == count and any(z) and np.isfinite(z).all() and len(tilts) == 1
+    is_tilted = bool(np.ptp(tilts) > 0.5)
+    is_focal = len(set(z)) == count and any(z) and np.isfinite(z).all() and not is_tilted
     return Metadata(
         pixel_pair(above_zero(values["Pixel size Y"]), above_zero(values["Pixel size X"])),
         tuple(z) if is_focal else None,
         z_is_defocus=True,
         voltage=above_zero(values["HT"]),
+        angles=tuple(tilts) if is_tilted else None,
     )

@@ -1,21 +1,42 @@
 """OME's XML: sizes, positions, optics, and the files of a set."""
 
+import functools
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, Literal
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ..limits import check_count, check_images
-from ..metadata import Metadata, above_zero, immersion_index, length, pixel_pair
+from ..._quantities import TIME
+from ..limits import DEFAULT_MAX_BYTES, check_bytes, check_count, check_images
+from ..metadata import (
+    Metadata,
+    above_zero,
+    immersion_index,
+    length,
+    measure,
+    pixel_pair,
+    stated_step,
+    visible,
+)
+from ..positions import Plate, Position, plate_around
+from ..record import decode_record
+
+
+def read_description(path: Path) -> str:
+    """The XML in a file of its own."""
+    check_bytes((path.stat().st_size,), np.dtype("u1"), DEFAULT_MAX_BYTES // 4)
+    return path.read_text("utf-8-sig", "replace")
 
 
 class Description:
     """The XML of a file in `folder`. One that cannot be parsed describes no image."""
 
-    def __init__(self, xml: str | None, folder: Path) -> None:
+    def __init__(self, xml: str | Literal[False] | None, folder: Path) -> None:
         try:
             self._root = ElementTree.fromstring(xml or "")
         except ElementTree.ParseError:
@@ -33,8 +54,59 @@ class Description:
     @property
     def files(self) -> frozenset[str]:
         """The real paths of all the files that it names."""
-        names = {part.get("FileName") for part in self._root.iterfind(".//{*}TiffData/{*}UUID")}
-        return frozenset(os.path.realpath(self._folder / name) for name in names if name)
+        return frozenset(os.path.realpath(self._folder / name) for name in _file_names(self._root))
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """That of one of our outputs."""
+        path = ".//{*}CommentAnnotation[@Namespace='diffphase']/{*}Value"
+        return decode_record(self._root.findtext(path))
+
+    def images_present(self) -> list[int]:
+        """The numbers of the images that have planes in a file that exists."""
+
+        def is_present(image: Element) -> bool:
+            if names := _file_names(image):
+                return any((self._folder / name).exists() for name in names)
+            return image.find("{*}Pixels/{*}TiffData") is not None
+
+        return [number for number, image in enumerate(self.images) if is_present(image)]
+
+    @functools.cached_property
+    def _wells(self) -> dict[str | None, tuple[Position, Plate | None]]:
+        """The place on its plate of each image, by its ID."""
+        found: dict[str | None, tuple[Position, Plate | None]] = {}
+        for plate in self._root.iterfind("{*}Plate"):
+            runs = plate.findall("{*}PlateAcquisition")
+            run_of = {ref.get("ID"): n for n, run in enumerate(runs) for ref in run}
+            places = {
+                _child(sample, "{*}ImageRef").get("ID"): Position(
+                    stage=(None, _stated(sample, "PositionY"), _stated(sample, "PositionX")),
+                    well=(int(well.get("Row", "0")), int(well.get("Column", "0"))),
+                    field=str(number),
+                    acquisition=run_of.get(sample.get("ID")),
+                )
+                for well in plate.iterfind("{*}Well")
+                for number, sample in enumerate(well.iterfind("{*}WellSample"))
+            }
+            sizes = (int(plate.get(side, "0")) for side in ("Rows", "Columns"))
+            layout = plate_around((each.well for each in places.values()), *sizes)
+            listed = tuple({"id": n, "name": run.get("Name", str(n))} for n, run in enumerate(runs))
+            layout = layout and replace(layout, name=plate.get("Name", ""), acquisitions=listed)
+            found |= {image: (place, layout) for image, place in places.items()}
+        return found
+
+    def _place(self, image: Element) -> tuple[Position, Plate | None]:
+        place, plate = self._wells.get(image.get("ID"), (Position(), None))
+        label, plane = _child(image, "{*}StageLabel"), _child(image, "{*}Pixels/{*}Plane")
+        z, y, x = (
+            next((at for at in stated if at is not None), None)
+            for axis, in_well in zip("ZYX", place.stage, strict=True)
+            for stated in [(_stated(plane, f"Position{axis}"), _stated(label, axis), in_well)]
+        )
+        name = label.get("Name") or image.get("Name", "")
+        is_placed = plate or len(self.images) > 1 or (y, x) != (None, None) or label.attrib
+        return replace(place, name=name, stage=(z, y, x)) if is_placed else place, plate
 
     def check_claims(self) -> None:
         """Checks the sizes, since tifffile makes a list of all the images."""
@@ -55,7 +127,8 @@ class Description:
         """What it says of one image and channel."""
         image = self.images[number]
         pixels = _child(image, "{*}Pixels")
-        step = _stated(pixels, "PhysicalSizeZ") or None
+        step = stated_step(pixels.get("PhysicalSizeZ"), pixels.get("PhysicalSizeZUnit", "um"))
+        place, plate = self._place(image)
         z, step = _positions(pixels, channel_number, step)
         channels = pixels.findall("{*}Channel") or [Element("none")]
         channel = channels[min(max(channel_number, 0), len(channels) - 1)]
@@ -71,10 +144,32 @@ class Description:
             pixel_pair(_stated(pixels, "PhysicalSizeY"), _stated(pixels, "PhysicalSizeX")),
             z,
             step,
-            wavelength=next(filter(above_zero, colours), None),
+            wavelength=next(filter(visible, colours), None),
             objective_na=above_zero(objective.get("LensNA")),
             medium_index=index or immersion_index(objective.get("Immersion")),
+            positions=(place,),
+            plate=plate,
+            frame_interval=_seconds(pixels, "TimeIncrement"),
+            times=_times(pixels),
         )
+
+
+def _file_names(element: Element) -> set[str]:
+    return {part.get("FileName", "") for part in element.iterfind(".//{*}TiffData/{*}UUID")} - {""}
+
+
+def _seconds(element: Element, name: str) -> float | None:
+    return measure(element.get(name), element.get(f"{name}Unit", "s"), TIME)
+
+
+def _times(pixels: Element) -> tuple[float, ...] | None:
+    """When the first plane of each time was taken."""
+    times: dict[int, float] = {}
+    for plane in pixels.iterfind("{*}Plane"):
+        if (time := _seconds(plane, "DeltaT")) is not None:
+            step = int(plane.get("TheT", "0"))
+            times[step] = min(time, times.get(step, time))
+    return tuple(times[step] for step in sorted(times)) or None
 
 
 def _child(element: Element, path: str) -> Element:
@@ -97,8 +192,9 @@ def _positions(
         if (position := _stated(plane, "PositionZ")) is not None:
             positions.setdefault(int(plane.get("TheZ", "0")), position)
     z = tuple(positions[plane] for plane in sorted(positions))
-    if step and len(set(z)) > 1 and "PositionZUnit" not in planes[0].attrib:
+    if step and len(set(z)) > 1:
         usual = float(np.median(np.diff(z)))
-        if not 0.05 < abs(usual / step) < 20:  # They are in some other unit.
-            return None, math.copysign(step, usual)
+        step = math.copysign(step, usual or z[-1] - z[0])
+        if "PositionZUnit" not in planes[0].attrib and not 0.05 < usual / step < 20:
+            return None, step  # They are in some other unit.
     return z or None, step

@@ -38,11 +38,11 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
 
     def read(index: int) -> Array:
         if count > 1:
-            return to_grey(animation()[index], options.channel)
+            return to_grey(animation()[index], options)
         if is_png and dtype == np.uint16:  # Pillow cuts 16-bit colour to 8 bits.
-            return to_grey(imagecodecs.png_decode(path.read_bytes()), options.channel)
+            return to_grey(imagecodecs.png_decode(path.read_bytes()), options)
         grey = picture.mode in ("1", "L", "LA")
-        return to_grey(np.asarray(picture.convert("L" if grey else "RGBA")), options.channel)
+        return to_grey(np.asarray(picture.convert("L" if grey else "RGBA")), options)
 
     lossy = Metadata().noting("JPEG compression alters the small differences that carry the phase")
     metadata = lossy if picture.format == "JPEG" else Metadata()

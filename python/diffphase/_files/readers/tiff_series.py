@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import tifffile
 
+from ..course import are_apart, of_positions
 from ..metadata import Metadata, combined
 from ..stack import ReadOptions, choose_array
 from .ome import Description
@@ -33,6 +34,10 @@ class Pages:
 
 def _in_common(parts: list[Metadata], shape: tuple[int, ...]) -> Metadata:
     return parts[0] if len(parts) == 1 else combined(parts, one_plane_each=len(shape) == 2)
+
+
+def _read_as(metadata: Metadata, dataset: str | None) -> Metadata:
+    return replace(metadata, positions=(replace(metadata.positions[0], dataset=dataset or ""),))
 
 
 def _written_shape(page: Any) -> tuple[tuple[int, ...], str]:
@@ -83,7 +88,7 @@ def _written_piecemeal(file: Any, wanted: str | None) -> Pages | None:
 
 
 def find_pages(file: Any, ome: Description, options: ReadOptions) -> Pages:
-    """The file's one series, the one asked for, or all if they were evidently appended."""
+    """The file's one series, the one asked for, or all if they are alike."""
     wanted = options.dataset
     if pages := _written_piecemeal(file, wanted):
         return pages
@@ -91,16 +96,24 @@ def find_pages(file: Any, ome: Description, options: ReadOptions) -> Pages:
     found = found or dict(enumerate(file.series))
     first = next(iter(found.values()))
     alike = len({(series.shape, series.dtype) for series in found.values()}) == 1
-    appended = wanted is None and (first.kind != "ome" or first.axes == first.keyframe.axes)
-    if not (alike and (len(found) == 1 or appended)):
-        shapes = {str(place): series.shape for place, series in enumerate(found.values())}
+    names = {number: str(place) for place, number in enumerate(found)}
+    if not (alike and (len(found) == 1 or wanted is None)):
+        shapes = {names[number]: series.shape for number, series in found.items()}
         number = list(found)[int(choose_array(shapes, wanted))]
         found = {number: found[number]}
     chosen = list(found.values())
     first, axes = chosen[0], chosen[0].axes
     if ome.images:
-        numbers = [min(number, len(ome.images) - 1) for number in found]
+        present = ome.images_present()  # tifffile passes over the others.
+        if first.kind != "ome" or len(present) != len(file.series):
+            present = list(range(len(ome.images)))
+        numbers = [present[min(number, len(present) - 1)] for number in found]
         parts = [ome.metadata(number, options.channel or 0) for number in numbers]
+        if len(names) > 1:
+            parts = list(map(_read_as, parts, map(names.get, found)))
+        if wanted is None and (lost := len(ome.images) - len(present)):
+            note = f"{lost} of its {len(ome.images)} series are missing, and are left out"
+            parts[0] = parts[0].noting(note)
         has_channels = ome.names_channels(numbers[0])
     else:
         parts = [described(series.keyframe) for series in chosen]
@@ -112,13 +125,20 @@ def find_pages(file: Any, ome: Description, options: ReadOptions) -> Pages:
     if axes.removesuffix("S") == "CYX" and not has_channels and options.channel is None:
         axes = axes.replace("C", "Q")
     each = math.prod(first.shape) // math.prod(first.keyframe.shape)
+    # Single images may be a stack's planes, saved one by one.
+    are_fields = first.kind == "ome" and (each > 1 or are_apart(parts, first.keyframe.imagewidth))
+
+    def page(index: int) -> Any:
+        series = chosen[index // each]
+        return series[index % each] if series.is_truncated or index % each < len(series) else None
+
     return Pages(
         len(chosen),
         first.shape,
         axes,
         first.keyframe,
-        lambda n: chosen[n // each][n % each],
-        _in_common(parts, first.shape),
+        page,
+        of_positions(parts) if are_fields and len(parts) > 1 else _in_common(parts, first.shape),
         first,
         first.kind == "shaped",
     )

@@ -13,7 +13,9 @@ from ..entries import axis_names, text
 from ..layout import stack_of
 from ..metadata import Metadata, above_zero, length, measure, pixel_pair
 from ..stack import ReadOptions, Stack, choose_array
-from .hdf5_items import dataset_at, files_behind, stored, unit_of
+from .hdf5_items import dataset_at, unit_of
+from .hdf5_storage import files_behind
+from .hdf5_values import stored
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2
 _NEXUS_ENERGIES = (

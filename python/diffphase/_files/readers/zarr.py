@@ -1,77 +1,116 @@
-"""OME-Zarr at its finest resolution, and plain Zarr arrays."""
+"""OME-Zarr at its finest resolution, with its plates and series, and plain Zarr arrays."""
 
+import itertools
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import zarr
 
 from ..._axes import axis_letter
+from ..course import side_by_side
 from ..entries import from_entries, may_hold_scale
-from ..layout import named_stack, stack_of, with_image_axes
-from ..limits import check_bytes
-from ..metadata import Metadata, length, pixel_pair
+from ..layout import stack_of
+from ..metadata import Metadata
+from ..positions import Position
 from ..record import decode_record
-from ..stack import ReadOptions, Stack, StoredArray, choose_array
-
-_TYPES = {"time": "T", "channel": "C"}
-
-
-def _pyramid(group: Any) -> Any:
-    attributes = dict(group.attrs)
-    return next(iter(attributes.get("ome", attributes).get("multiscales", ())), None)
+from ..stack import ReadOptions, Stack, choose_array
+from . import is_zarr, ngff
+from .ome import Description, read_description
+from .zarr_arrays import open_node, stored
 
 
-def _images(node: Any, name: str = "") -> Iterator[tuple[str, Any, Any]]:
-    """Each image's path, its finest array, and its group if that is OME's."""
+def _pyramid(node: Any) -> Any:
+    return next(iter(ngff.attributes_of(node).get("multiscales", ())), None)
+
+
+def _shapes(root: Path, name: str = "") -> Iterator[tuple[str, tuple[int, ...]]]:
+    """The path and the shape of each image under `name`."""
+    node = open_node(root / name)
     if isinstance(node, zarr.Array):
-        yield name, node, None
+        yield name, node.shape
     elif pyramid := _pyramid(node):
-        yield name, node[pyramid["datasets"][0]["path"]], node
+        yield name, open_node(root / name / pyramid["datasets"][0]["path"]).shape
     else:
-        for key, member in sorted(node.members(), key=lambda item: item[0]):
-            yield from _images(member, f"{name}/{key}".lstrip("/"))
+        for member in sorted(filter(is_zarr, (root / name).iterdir())):
+            yield from _shapes(root, f"{name}/{member.name}".lstrip("/"))
 
 
-def _from_pyramid(pyramid: Any, ndim: int) -> Metadata:
-    listed = pyramid.get("axes") or "tczyx"[-ndim:]  # The first versions name none.
-    axes = [axis if isinstance(axis, dict) else {"name": axis} for axis in listed]
-    letters = with_image_axes(
-        "".join(_TYPES.get(axis.get("type", "")) or axis_letter(axis["name"]) for axis in axes)
-    )
-    scales = [
-        step["scale"]
-        for owner in (pyramid["datasets"][0], pyramid)
-        for step in owner.get("coordinateTransformations", ())
-        if "scale" in step
-    ]
-    steps = {
-        letter: length(size, axis.get("unit"))
-        for letter, axis, size in zip(
-            letters, axes, np.prod(scales, 0) if scales else (), strict=False
-        )
-    }
-    pixel_size = pixel_pair(steps.get("Y"), steps.get("X"))
-    return Metadata(pixel_size, z_step=steps.get("Z") or None, axes=letters)
+def _image(folder: Path, outer: dict[str, Any], described: Metadata, options: ReadOptions) -> Stack:
+    """An array, or a pyramid of them. `outer` holds the attributes of the root."""
+    node = open_node(folder)
+    attributes = outer | dict(node.attrs)
+    if isinstance(node, zarr.Array):
+        metadata = from_entries({k: v for k, v in attributes.items() if may_hold_scale(k, ())})
+        if names := getattr(node.metadata, "dimension_names", None):
+            metadata = replace(metadata, axes="".join(map(axis_letter, names)))
+        return stack_of(stored(node, folder, options.max_bytes), options, metadata)
+    pyramid = _pyramid(node)
+    folder /= pyramid["datasets"][0]["path"]
+    array = stored(open_node(folder), folder, options.max_bytes)
+    metadata = ngff.pyramid_metadata(pyramid, len(array.shape)).completed(described)
+    metadata = metadata.recorded(decode_record(attributes.get("diffphase"))).doubting_ones()
+    return stack_of(array, replace(options, planes_last=False), metadata)
+
+
+def _series(root: Path, attributes: dict[str, Any]) -> tuple[list[str], Description]:
+    """The images that bioformats2raw wrote, in the order of its XML."""
+    if "bioformats2raw.layout" not in attributes:
+        return [], Description(None, root)
+    listed = is_zarr(root / "OME") and ngff.attributes_of(open_node(root / "OME")).get("series")
+    numbered = itertools.takewhile(lambda name: is_zarr(root / name), map(str, itertools.count()))
+    xml = root / "OME" / "METADATA.ome.xml"
+    return list(listed or numbered), Description(xml.is_file() and read_description(xml), root)
+
+
+def _listed_fields(
+    root: Path, attributes: dict[str, Any], series: list[str], wanted: str
+) -> list[Position]:
+    """The fields of view that the root lists, or those of them under the path that is `wanted`."""
+    if "plate" in attributes:
+        fields = list(ngff.fields_of_plate(root, attributes["plate"], wanted))
+    elif "well" in attributes:
+        fields = list(ngff.fields_of_well(root, "", None))
+    else:
+        fields = [Position(dataset=name) for name in series]
+    return [each for each in fields if not wanted or f"{each.dataset}/".startswith(f"{wanted}/")]
 
 
 def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
-    root = zarr.open(str(path), mode="r")
-    images = {name: (array, group) for name, array, group in _images(root)}
-    shapes = {name: array.shape for name, (array, _) in images.items()}
-    array, group = images["" if "" in images else choose_array(shapes, options.dataset)]
-    dtype = np.dtype(array.dtype)
-    check_bytes(array.chunks, dtype, options.max_bytes)
-    if group is not None:
-        metadata = _from_pyramid(_pyramid(group), array.ndim)
-        metadata = metadata.recorded(decode_record(group.attrs.get("diffphase")))
-        return named_stack(array.shape, dtype, metadata.axes, array.__getitem__, options, metadata)
-    attributes = dict(root.attrs) | dict(array.attrs)
-    metadata = from_entries({k: v for k, v in attributes.items() if may_hold_scale(k, ())})
-    if names := getattr(array.metadata, "dimension_names", None):
-        metadata = replace(metadata, axes="".join(map(axis_letter, names)))
-    stored = StoredArray(array.shape, dtype, lambda index: np.asarray(array[index or ...]))
-    return stack_of(stored, options, metadata)
+    attributes, wanted = ngff.attributes_of(open_node(path)), (options.dataset or "").strip("/")
+    series, ome = _series(path, attributes)
+    numbers = {name: number for number, name in enumerate(series[: len(ome.images)])}
+    plate = ngff.plate_of(attributes["plate"]) if "plate" in attributes else None
+    listed = _listed_fields(path, attributes, series, wanted)
+
+    def field(place: Position) -> Stack:
+        number = numbers.get(place.dataset)
+        described = Metadata() if number is None else ome.metadata(number, options.channel or 0)
+        stack = _image(path / place.dataset, attributes, described, options)
+        own = stack.metadata.positions
+        if stack.size_along("P") > 1:
+            return stack
+        if stack.metadata.record and len(own) > 1:  # The record lists the whole plate's.
+            own = tuple(
+                each for each in own if (each.well, each.field) == (place.well, place.field)
+            )
+        name = place.name or next((each.name for each in (*described.positions, *own)), "")
+        place = replace(place, name=name, stage=own[0].stage if own else place.stage)
+        return replace(stack, metadata=replace(stack.metadata, positions=(place,), plate=plate))
+
+    def is_imaged(place: Position) -> bool:
+        folder = path / place.dataset
+        return is_zarr(folder) and _pyramid(open_node(folder)) is not None
+
+    fields = [field(place) for place in listed if is_imaged(place)]
+    if not fields or (plate is None and len({each.shape for each in fields}) > 1):
+        shapes = dict(_shapes(path))
+        name = "" if "" in shapes else choose_array(shapes, options.dataset)
+        return _image(path / name, attributes, Metadata(), options)
+    stack = fields[0] if len(fields) == 1 else side_by_side(fields)
+    if len(fields) == len(listed):
+        return stack
+    note = f"{len(listed) - len(fields)} of the wells or fields that it lists are missing"
+    return replace(stack, metadata=stack.metadata.noting(f"{note}, and are left out"))

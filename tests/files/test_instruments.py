@@ -34,7 +34,7 @@ def save_czi(path):
         file.write_metadata(scale_x=0.25e-6, scale_y=0.5e-6, scale_z=2e-6)
 
 
-def save_lif(path):
+def save_lif(path, size=DATA.nbytes):
     strides = dict(zip("TZCYX", DATA.strides, strict=True))
     channels = "".join(
         f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" Min="0" Max="4095" '
@@ -52,12 +52,12 @@ def save_lif(path):
     xml = (
         '<LMSDataContainerHeader Version="2"><Element Name="project"><Children><Element Name="a">'
         f"<Data><Image><ImageDescription><Channels>{channels}</Channels><Dimensions>{dimensions}"
-        f'</Dimensions></ImageDescription></Image></Data><Memory Size="{DATA.nbytes}" '
+        f'</Dimensions></ImageDescription></Image></Data><Memory Size="{size}" '
         'MemoryBlockID="B"/></Element></Children></Element></LMSDataContainerHeader>'
     ).encode("utf-16-le")
     head = struct.pack("<IIBI", 0x70, len(xml) + 5, 0x2A, len(xml) // 2) + xml
-    block = struct.pack("<IIBQBI", 0x70, 16, 0x2A, DATA.nbytes, 0x2A, 1) + b"B\0"
-    Path(path).write_bytes(head + block + DATA.tobytes())
+    block = struct.pack("<IIBQBI", 0x70, 16, 0x2A, size, 0x2A, 1) + b"B\0"
+    Path(path).write_bytes(head + block + DATA.tobytes()[:size])
 
 
 def save_zarr(path, version=3):
@@ -77,7 +77,7 @@ def save_zarr(path, version=3):
     image["fine"], image["coarse"] = DATA, DATA[..., ::2, ::2]
 
 
-def save_dm3(path):
+def save_dm3(path, kind="Image"):
     def entry(name, value):
         head = struct.pack(">H", len(name)) + name.encode()
         if isinstance(value, dict | list):
@@ -105,7 +105,8 @@ def save_dm3(path):
     calibrations = {"Brightness": calibration(0.5, "e-", 100.0), "Dimension": axes}
     data = {"Calibrations": calibrations, "Data": DATA[0, :, 0], "DataType": 10}
     image = {"ImageData": data | {"Dimensions": [12, 10, 3]}}
-    tags = group({"ImageList": [image | {"ImageTags": {"Microscope Info": {"Voltage": 2e5}}}]})
+    described = {"Microscope Info": {"Voltage": 2e5}, "Meta Data": {"Format": kind}}
+    tags = group({"ImageList": [image | {"ImageTags": described}]})
     Path(path).write_bytes(struct.pack(">3I", 3, len(tags) + 4, 1) + tags + bytes(8))
 
 
@@ -134,6 +135,21 @@ def test_dm3():
     images = dp.read_images("a.dm3")
     np.testing.assert_array_equal(images, (DATA[0, :, 0] - 100.0) / 2)
     assert (images.z, images.pixel_size, images.voltage) == (Z, PIXEL, 2e5)
+
+
+def test_a_spectrums_nanometres_are_no_z():
+    save_dm3("a.dm3", "Spectrum image")
+    images = dp.read_images("a.dm3")
+    assert (images.axes, images.z, images.pixel_size) == ("CYX", None, PIXEL)
+
+
+def test_a_lif_that_was_stopped():
+    save_lif("a.lif", size=DATA.nbytes - 3 * DATA[0, 0, 0].nbytes)
+    images, expected = dp.read_images("a.lif", channel=1), DATA[:, :, 1].astype(float)
+    expected[1, 1:] = np.nan
+    np.testing.assert_array_equal(images, expected)
+    assert (images.z, images.frame_interval) == (Z, 1)
+    assert "2 of the 6 images are missing" in images.notes[0]
 
 
 def test_edf():
@@ -193,6 +209,8 @@ def test_nikons_own_file(data_folder):
     with nd2.ND2File(path) as file:
         np.testing.assert_array_equal(images, file.asarray()[:, :, 0])
         assert images.z == pytest.approx([1e-6 * event["Z-Series"] for event in file.events()[:10]])
+        times = [event["Time [s]"] for event in file.events()[::10]]
+    assert images.times == pytest.approx(np.subtract(times, times[0]))
     assert images.pixel_size == pytest.approx((0.167809e-6,) * 2, abs=1e-12)
     assert (images.objective_na, images.medium_index, images.wavelength) == (0.95, 1, 525e-9)
 

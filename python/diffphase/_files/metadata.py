@@ -159,10 +159,9 @@ def pixel_pair(height: float | None, width: float | None) -> tuple[float, float]
     return (height or width, width) if width and min(height or width, width) > 0 else None
 
 
-def stated_step(value: Any, unit: object) -> float | None:
-    """A z step with its direction, in a format that does not provide for one: -1 is unknown."""
-    step = length(value, unit)
-    return None if not step or float(value) == -1 else step
+def signed_step(step: float | None, width: float | None) -> float | None:
+    """A z step, whose sign is its direction unless the pixel's `width` is negative too."""
+    return step if step and abs(step) < 1 and max(step, width or 0) >= 0 else None
 
 
 def visible(wavelength: float | None) -> float | None:

@@ -5,7 +5,15 @@ from dataclasses import replace
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from ..metadata import Metadata, above_zero, immersion_index, length, pixel_pair, visible
+from ..metadata import (
+    Metadata,
+    above_zero,
+    immersion_index,
+    length,
+    pixel_pair,
+    signed_step,
+    visible,
+)
 from ..positions import Position, on_a_plate
 
 _DIMENSIONS = ".//Information/Image/Dimensions"
@@ -72,12 +80,11 @@ def read_metadata(
     listed = {each.get("Index"): each for each in root.iterfind(f"{_DIMENSIONS}/S/Scenes/Scene")}
     positions, plate = on_a_plate([_position(listed.get(str(n)), scenes[n]) for n in scenes])
     z = tuple(length(at, "um") or 0.0 for at in _along(root, "Z", spans["Z"]))
-    z_step = step("Z")
     return replace(
         _optics(root, channel),
         pixel_size=pixel_pair(step("Y"), step("X")),
         z=z if len(z) > 1 else None,
-        z_step=z_step if z_step and abs(z_step) < 1 else None,
+        z_step=signed_step(step("Z"), step("X")),
         positions=positions,
         plate=plate,
         times=tuple(_along(root, "T", spans["T"]) or stamps) or None,

@@ -72,6 +72,7 @@ def find_datasets(file: Any, wanted: str | None) -> list[str]:
         and item.dtype.kind in "biufc"
         and text(item.attrs.get("MATLAB_class")) != "char"
         and "MATLAB_object_decode" not in item.attrs
+        and not re.search(r"/pixel_mask(_\d+)?$", name)
     }
     # A Dectris detector spreads a series over files, and links to each from a master file.
     is_part = re.compile(r"entry/data/data_\d{6}\b").match

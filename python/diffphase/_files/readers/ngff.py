@@ -9,7 +9,7 @@ import numpy as np
 from ..._axes import axis_letter
 from ..._quantities import TIME
 from ..layout import with_image_axes
-from ..metadata import Metadata, length, measure, pixel_pair
+from ..metadata import Metadata, length, measure, pixel_pair, signed_step
 from ..positions import Plate, Position
 from . import is_zarr
 from .zarr_arrays import open_node
@@ -47,9 +47,10 @@ def pyramid_metadata(pyramid: Any, ndim: int) -> Metadata:
     unknown = (None, None)
     interval, time_unit = sizes.get("T", unknown)
     z, y, x = (length(*places.get(axis, unknown)) for axis in "ZYX")
+    depth, height, width = (length(*sizes.get(axis, unknown)) for axis in "ZYX")
     return Metadata(
-        pixel_pair(*(length(*sizes.get(axis, unknown)) for axis in "YX")),
-        z_step=length(*sizes.get("Z", unknown)) or None,
+        pixel_pair(height, width),
+        z_step=signed_step(depth, width),
         axes=letters,
         frame_interval=measure(interval, time_unit, TIME),
         positions=(Position(stage=(z, y, x)),) if is_placed else (),

@@ -20,7 +20,6 @@ from ..metadata import (
     length,
     measure,
     pixel_pair,
-    stated_step,
     visible,
 )
 from ..positions import Plate, Position, plate_around
@@ -127,7 +126,9 @@ class Description:
         """What it says of one image and channel."""
         image = self.images[number]
         pixels = _child(image, "{*}Pixels")
-        step = stated_step(pixels.get("PhysicalSizeZ"), pixels.get("PhysicalSizeZUnit", "um"))
+        step = _stated(pixels, "PhysicalSizeZ") or None
+        if step and float(pixels.attrib["PhysicalSizeZ"]) == -1:  # It should have no sign.
+            step = None
         place, plate = self._place(image)
         z, step = _positions(pixels, channel_number, step)
         channels = pixels.findall("{*}Channel") or [Element("none")]

@@ -96,9 +96,11 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
             own = tuple(
                 each for each in own if (each.well, each.field) == (place.well, place.field)
             )
-        name = place.name or next((each.name for each in (*described.positions, *own)), "")
-        place = replace(place, name=name, stage=own[0].stage if own else place.stage)
-        return replace(stack, metadata=replace(stack.metadata, positions=(place,), plate=plate))
+        if not place.field and described.positions:
+            place = replace(described.positions[0], dataset=place.dataset)
+        place = replace(place, stage=own[0].stage) if own else place
+        metadata = replace(stack.metadata, positions=(place,), plate=plate or described.plate)
+        return replace(stack, metadata=metadata)
 
     def is_imaged(place: Position) -> bool:
         folder = path / place.dataset

@@ -43,7 +43,8 @@ def save_lif(path, size=DATA.nbytes):
         for number in range(2)
     )
     dimensions = "".join(
-        f'<DimensionDescription DimID="{number}" NumberOfElements="{size}" Origin="1e-3" Unit="m" '
+        f'<DimensionDescription DimID="{number}" NumberOfElements="{size}" Origin="1e-3" '
+        f'Unit="{"s" if axis == "T" else "m"}" '
         f'Length="{(size - 1) * step}" BytesInc="{strides[axis]}" BitInc="0"/>'
         for number, (axis, size, step) in enumerate(
             [("X", 12, 0.25e-6), ("Y", 10, 0.5e-6), ("Z", 3, 2e-6), ("T", 2, 1)], 1

@@ -165,6 +165,11 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     check_bytes(page.shape, page.dtype, options.max_bytes)
     if page.is_tiled:
         check_bytes(page.chunks, page.dtype, options.max_bytes)
+    if file.is_imagej and pages.series and pages.series.kind in ("generic", "uniform"):
+        # Newer versions of tifffile fall back on the pages that are left, without an error.
+        planned = int(file.imagej_metadata.get("images", 1))
+        if planned > len(file.pages) * page.shaped[0]:
+            raise ValueError(f"it is cut short: its header claims {planned} images")
     stated = pages.metadata
     if pages.series and pages.series.kind in ("mmstack", "ndtiff"):
         stated = stated_by_micro_manager(file, pages, options.channel or 0).completed(stated)

@@ -29,6 +29,11 @@ class Diagnostic(str):
         return type(self), (self.code, str(self))
 
 
+OUT_OF_ITERATIONS = Diagnostic(
+    "not-converged", "the fit did not converge within its iterations; raise `iterations`"
+)
+
+
 def announce(diagnostics: Iterable[Text]) -> tuple[Text, ...]:
     """Issue each distinct diagnostic as a PhaseWarning at the caller's line, and return them."""
     distinct = tuple(dict.fromkeys(diagnostics))

@@ -1,4 +1,4 @@
-"""What `retrieve` refuses, and what it doubts."""
+"""What `retrieve` refuses, and what it warns of."""
 
 import numpy as np
 import pytest
@@ -113,20 +113,20 @@ def test_a_start_resolves_a_saturated_rate():
 
 
 @pytest.mark.parametrize("method", ["auto", "least_squares", "cure"])
-def test_swapped_rates_are_doubted(method):
+def test_swapped_rates_are_reported(method):
     with pytest.warns(dp.PhaseWarning, match="check"):
         dp.retrieve(
             INTENSITY, true_rates(FIELD, ramps(2), GRID)[::-1], ramps(2), GRID, method=method
         )
 
 
-def test_a_wide_dot_is_doubted():
+def test_a_wide_dot_is_reported():
     shape = dp.Shape("zernike", radius=2.5)
     with pytest.warns(dp.PhaseWarning, match="cannot see"):
         dp.retrieve(INTENSITY, true_rates(FIELD, shape, GRID), shape, GRID)
 
 
-def test_an_aperture_that_cuts_off_light_is_doubted():
+def test_an_aperture_that_cuts_off_light_is_reported():
     with pytest.warns(dp.PhaseWarning):
         result = dp.retrieve(
             INTENSITY, RATE, "cone", GRID, aperture=dp.circular_aperture(GRID, 0.8)

@@ -179,7 +179,7 @@ def test_nonlinear_inverts_each_part_of_the_model(instrument):
     assert relative_error(result.phase, phase, aperture) < 0.01
 
 
-def test_a_large_phase_without_an_aperture_is_doubted():
+def test_a_large_phase_without_an_aperture_is_reported():
     sensor = dp.Sensor(GRID, dp.Shape("cone", c=0.05))
     frame = sensor.measure(turbulence(np.ones((96, 96)), 32, 1.2, 3, cutoff=5))
     with pytest.warns(dp.PhaseWarning, match="other phases may fit"):

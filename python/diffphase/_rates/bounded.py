@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from .. import _core
 from .._arrays import Array, finite_array, numeric
-from .integration import STOP, as_image
-from .problem import Problem, Solution
+from .integration import STALLED, STOP, as_image
+from .problem import Problem, RateSolution
 
 
-def solve_bounded(problem: Problem, boundary_values: ArrayLike) -> Solution:
+def solve_bounded(problem: Problem, boundary_values: ArrayLike) -> RateSolution:
     """Solve div(C I grad p) = dI/dt for a diagonal, definite C, on one or two axes."""
     forms = [symbol.quadratic for symbol in problem.symbols]
     form = forms[0] if len(forms) == 1 and problem.grid.ndim <= 2 else None
@@ -51,12 +51,12 @@ def solve_bounded(problem: Problem, boundary_values: ArrayLike) -> Solution:
         *STOP,
         problem.threads,
     )
-    doubts = [] if converged else ["the equation did not converge; leave out the faintest pixels"]
+    diagnostics = [] if converged else [STALLED]
     unseen = np.zeros(phase.shape, bool)
-    return Solution(phase, "tie", residual, iterations, converged, doubts, unseen)
+    return RateSolution(phase, "tie", residual, iterations, converged, diagnostics, unseen)
 
 
-def _closed(problem: Problem, divergence: Array, boundary_values: ArrayLike) -> Solution:
+def _closed(problem: Problem, divergence: Array, boundary_values: ArrayLike) -> RateSolution:
     """Integrate (I p')' = divergence twice, between the phases at the first and last lit sample."""
     from scipy.interpolate import make_interp_spline
 
@@ -76,4 +76,4 @@ def _closed(problem: Problem, divergence: Array, boundary_values: ArrayLike) -> 
     driven, free = integral(integral(divergence[inside]) / intensity), integral(1 / intensity)
     phase = np.zeros(problem.grid.shape)
     phase[inside] = ends[0] + driven + (ends[1] - ends[0] - driven[-1]) / free[-1] * free
-    return Solution(phase, "closed", 0.0, unseen=np.zeros(phase.shape, bool))
+    return RateSolution(phase, "closed", 0.0, unseen=np.zeros(phase.shape, bool))

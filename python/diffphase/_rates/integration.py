@@ -1,4 +1,8 @@
-"""From gradients to a phase: least squares, and the cumulative reconstructor."""
+"""From gradients to a phase: least squares, and the cumulative reconstructor.
+
+The first minimises the sum of I |grad p - slopes|^2 (Southwell, JOSA 70, 998, 1980). The second
+sums along lines, tile by tile (Rosensteiner, JOSA A 28, 2132, 2011, and 29, 2328, 2012).
+"""
 
 from __future__ import annotations
 
@@ -10,13 +14,16 @@ from numpy.typing import ArrayLike
 from .. import _core
 from .._arrays import Array, finite_array, native, numeric
 from .._checks import one_of, thread_count, whole
-from .._diagnostics import announce
+from .._diagnostics import Diagnostic, announce
 from .._grid import Grid, checked_grid
 from .._result import Result
-from .problem import Problem, Solution, share
+from .problem import Problem, RateSolution, share
 
 TILE = 8
 STOP = (500, 1e-10)  # the diffusion solver's iterations and tolerance
+STALLED = Diagnostic(
+    "not-converged", "the integration did not converge; leave out the faintest pixels"
+)
 
 
 def integrate_gradients(
@@ -55,7 +62,7 @@ def integrate_gradients(
         iterations=found.iterations,
         residual=found.residual,
         method=method,
-        warnings=announce([*found.doubts, *piston_doubts(lit)]),
+        warnings=announce([*found.diagnostics, *piston_diagnostics(lit)]),
         mask=None if lit.all() else lit,
     )
 
@@ -70,7 +77,7 @@ def lit_pixels(aperture: ArrayLike | None, grid: Grid) -> Array:
     return lit
 
 
-def piston_doubts(lit: Array) -> list[str]:
+def piston_diagnostics(lit: Array) -> list[Diagnostic]:
     """Say so if the lit area is in parts, whose pistons no local equation ties together."""
     if lit.all():
         return []
@@ -78,7 +85,7 @@ def piston_doubts(lit: Array) -> list[str]:
 
     parts = ndimage.label(lit)[1]
     message = f"the lit area has {parts} separate parts, whose relative pistons are not measured"
-    return [message] if parts > 1 else []
+    return [Diagnostic("separate-parts", message)] if parts > 1 else []
 
 
 def open_faces(lit: Array, axis: int) -> Array:
@@ -107,7 +114,7 @@ def as_image(values: Array) -> Array:
 
 def integrate_steps(
     steps: Sequence[Array], weights: Array, grid: Grid, method: str, threads: int, tile: int = TILE
-) -> Solution:
+) -> RateSolution:
     """Integrate the changes between neighbours, on the pixels of positive weight."""
     lit = weights > 0
     faces = np.array([open_faces(lit, axis) for axis in range(grid.ndim)])
@@ -126,10 +133,8 @@ def integrate_steps(
     phase = phase.reshape(grid.shape)
     fitted = np.where(faces, [np.roll(phase, -1, axis) - phase for axis in range(grid.ndim)], 0)
     residual = share(np.sqrt(weights) * (fitted - known), np.sqrt(weights) * known)
-    doubts = (
-        [] if converged else ["the integration did not converge; leave out the faintest pixels"]
-    )
-    return Solution(phase, method, residual, iterations, converged, doubts)
+    diagnostics = [] if converged else [STALLED]
+    return RateSolution(phase, method, residual, iterations, converged, diagnostics)
 
 
 def inverse(symbol: Array, power: Array | None = None) -> Array:
@@ -146,11 +151,11 @@ def slope_symbols(grid: Grid) -> list[Array]:
     ]
 
 
-def integrate_periodic(slopes: Array, problem: Problem) -> Solution:
+def integrate_periodic(slopes: Array, problem: Problem) -> RateSolution:
     """Return the periodic phase of least squares."""
     symbols = slope_symbols(problem.grid)
     power = np.sum(np.abs(symbols) ** 2, 0)
     parts = zip(symbols, slopes, strict=True)
     phase = np.sum([problem.multiply(inverse(d, power), slope) for d, slope in parts], 0)
     fitted = np.array([problem.multiply(d, phase) for d in symbols])
-    return Solution(phase, "least_squares", share(fitted - slopes, slopes))
+    return RateSolution(phase, "least_squares", share(fitted - slopes, slopes))

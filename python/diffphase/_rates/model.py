@@ -12,7 +12,7 @@ from .._arrays import Array
 from .._inference.smoothness import ModeSensitivity, PriorWeights, probe_sensitivity
 from .._instrument.description import Camera, Channels, Instrument, Light, whole_window
 from .problem import Problem, share
-from .spectra import Spectrum
+from .spectra import RateSpectrum
 
 _DARKEST = 0.02  # Weights follow photon noise down to this share of the mean intensity.
 _PROBES = 48
@@ -43,7 +43,7 @@ class RateModel:
         # In this unit the largest sensitivity is about 1.
         self._weights *= min(s.scale / np.abs(s.values).max() for s in problem.symbols) ** 2
         self.signal = np.sqrt(self._weights) * problem.signals / scales
-        self.spectrum = Spectrum(self.signal, problem.lit)
+        self.spectrum = RateSpectrum(self.signal, problem.lit)
 
     def response(self, phase: Array) -> Array:
         """Return what `signal` would be for this phase."""

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._arrays import Array
+from .._diagnostics import Diagnostic
 from .._grid import Grid
 from .._multiplier import Multiplier
 from .analysis import Assessment, Symbol
@@ -45,7 +46,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Effort:
+class FitOptions:
     """The user's limits on a fit."""
 
     iterations: int | None
@@ -54,7 +55,7 @@ class Effort:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class RateSolution:
     """What one route makes of one problem."""
 
     phase: Array
@@ -62,13 +63,13 @@ class Solution:
     residual: float
     iterations: int = 0
     converged: bool = True
-    doubts: list[str] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     unseen: Array | None = None
     """Set where the route knows better than the assessment."""
 
-    def doubted(self, *doubts: str) -> Solution:
-        """Return this with further doubts."""
-        return replace(self, doubts=[*self.doubts, *doubts])
+    def with_diagnostics(self, *diagnostics: Diagnostic) -> RateSolution:
+        """Return this with further diagnostics."""
+        return replace(self, diagnostics=[*self.diagnostics, *diagnostics])
 
 
 def share(misfit: Array, signal: Array) -> float:

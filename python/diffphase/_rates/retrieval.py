@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._arrays import Array, batch_shape, finite_array, numeric
 from .._checks import one_of, positive, require_memory, thread_count, whole
-from .._diagnostics import announce
+from .._diagnostics import Diagnostic, announce
 from .._grid import Grid
 from .._result import Result
 from . import routes
@@ -15,7 +15,7 @@ from .analysis import Symbol, assess_symbols
 from .bounded import solve_bounded
 from .integration import lit_pixels
 from .modulation import Modulations, as_modulations
-from .problem import Effort, Problem
+from .problem import FitOptions, Problem
 
 _DARK = 1e-14  # Below this share of the brightest pixel, rounding decides a rate.
 
@@ -44,7 +44,7 @@ def retrieve(
         method: "tie", "closed" or "fourier" (quadratic Psi), "least_squares" or "cure" (ramps and
             cylinders), "linear" (small phases) or "nonlinear". "auto" takes the most accurate.
         aperture: positive where there is light. By default, where the intensity is positive.
-        start: a first guess. An odd modulation needs one.
+        start: an initial estimate. An odd modulation needs one.
         boundary_values: for a quadratic Psi, the phase at both ends of one axis or on the rim of
             two. The result then keeps that piston. Without them the field is periodic.
         regularization: a smoothing of which 1 halves the finest pattern; by default it follows
@@ -54,7 +54,7 @@ def retrieve(
     """
     modulations, listed = as_modulations(shape, grid)
     one_of(method, routes.METHODS, "method")
-    effort = Effort(
+    options = FitOptions(
         None if iterations is None else whole(iterations, "iterations"),
         None if tolerance is None else positive(tolerance, "tolerance"),
         None
@@ -95,24 +95,28 @@ def retrieve(
             found.append(solve_bounded(problem, boundary_values))
         else:
             found.append(
-                routes.solve(problem, method, None if starts is None else starts[item], effort)
+                routes.solve(problem, method, None if starts is None else starts[item], options)
             )
         phase[item] = found[-1].phase
-    doubts = [doubt for one in found for doubt in one.doubts]
+    diagnostics = [diagnostic for one in found for diagnostic in one.diagnostics]
     if _cuts_off_light(intensity, inside) and not all(symbol.is_ramp for symbol in symbols):
-        doubts.append(
-            "there is light outside the aperture, which was taken as dark, so the phase is wrong "
-            "near its edge or throughout; leave out aperture= and mask the result"
+        diagnostics.append(
+            Diagnostic(
+                "light-outside",
+                "there is light outside the aperture, which was taken as dark, so the phase is "
+                "wrong near its edge or throughout; leave out aperture= and mask the result",
+            )
         )
+    unseen = [assessment.unseen if one.unseen is None else one.unseen for one in found]
     return Result(
         phase=phase,
         converged=all(one.converged for one in found),
         iterations=max(one.iterations for one in found),
         residual=max(one.residual for one in found),
         method=", ".join(dict.fromkeys(one.method for one in found)),
-        warnings=announce(doubts),
+        warnings=announce(diagnostics),
         mask=None if intensities.all() else intensities > 0,
-        unseen=assessment.unseen if found[0].unseen is None else found[0].unseen,
+        unseen=np.logical_or.reduce(unseen),
         intensity=intensities,
     )
 
@@ -121,7 +125,7 @@ def _cuts_off_light(intensity: ArrayLike, inside: Array) -> bool:
     if inside.all() or np.ndim(intensity) == 0:
         return False
     values = np.nan_to_num(numeric(intensity, "intensity"), posinf=0, neginf=0)
-    return bool(values[..., ~inside].mean() > 0.2 * values[..., inside].mean())
+    return bool(np.any(values[..., ~inside].mean(-1) > 0.2 * values[..., inside].mean(-1)))
 
 
 def _checked_rates(rate: ArrayLike, count: int | None, inside: Array) -> Array:

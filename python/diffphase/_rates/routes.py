@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 from .._arrays import Array
-from .doubts import is_saturated, rests_on_unseen
+from .._diagnostics import Diagnostic
+from .diagnostics import ambiguity_diagnostics
 from .fitting import fit
-from .integration import piston_doubts
+from .integration import piston_diagnostics
 from .model import RateModel
-from .problem import Effort, Problem, Solution
+from .problem import FitOptions, Problem, RateSolution
 from .slopes import solve_slopes
 
 METHODS = ("auto", "tie", "closed", "fourier", "linear", "nonlinear", "least_squares", "cure")
@@ -18,66 +19,63 @@ _LINEAR_RANGE = 0.02
 _MISMATCH = 0.3
 
 
-def solve(problem: Problem, method: str, start: Array | None, effort: Effort) -> Solution:
+def solve(problem: Problem, method: str, start: Array | None, options: FitOptions) -> RateSolution:
     """Return the solution of `method`, or of the most accurate route for "auto"."""
     _require_suitable(problem, method, start)
     kind = problem.assessment.kind
     if method in ("fourier", "least_squares", "cure"):
         found = replace(solve_slopes(problem, method), method=method)
         if found.residual > _MISMATCH:
-            found = found.doubted(
-                f"the slopes fit no phase: {found.residual:.0%} is left; check the rates' order"
-            )
+            text = f"the slopes fit no phase: {found.residual:.0%} is left; check the rates' order"
+            found = found.with_diagnostics(Diagnostic("model-mismatch", text))
     elif method == "linear":
-        found = _small_phase(RateModel(problem), start, effort)
+        found = _small_phase(RateModel(problem), start, options)
     elif method == "tie":
-        found = fit(RateModel(problem), method, start, effort)
+        found = fit(RateModel(problem), method, start, options)
     elif method == "nonlinear" or kind in ("general", "odd"):
-        found = _nonlinear(RateModel(problem), start, effort)
-    elif kind == "gradients" and _can_integrate(problem) and not effort.regularization:
-        found = _best_of_slopes(RateModel(problem), effort)
+        found = _nonlinear(RateModel(problem), start, options)
+    elif kind == "gradients" and _can_integrate(problem) and not options.regularization:
+        found = _best_of_slopes(RateModel(problem), options)
     else:
-        found = _transport(RateModel(problem), start, effort)
-    return found.doubted(*piston_doubts(problem.lit))
+        found = _transport(RateModel(problem), start, options)
+    return found.with_diagnostics(*piston_diagnostics(problem.lit))
 
 
 def _can_integrate(problem: Problem) -> bool:
     return problem.grid.ndim <= 2 or bool(problem.lit.all())
 
 
-def _small_phase(model: RateModel, start: Array | None, effort: Effort) -> Solution:
-    found = fit(model, "linear", start, effort)
+def _small_phase(model: RateModel, start: Array | None, options: FitOptions) -> RateSolution:
+    found = fit(model, "linear", start, options)
     if (misfit := model.misfit(found.phase)) <= found.residual + _LINEAR_RANGE:
         return found
-    return found.doubted(
-        f"method='linear' is outside its range: it needs a small phase, and this one leaves "
-        f"{misfit:.0%} of the rate unexplained; use method='nonlinear'"
+    return found.with_diagnostics(
+        Diagnostic(
+            "outside-range",
+            f"method='linear' is outside its range: it needs a small phase, and this one leaves "
+            f"{misfit:.0%} of the rate unexplained; use method='nonlinear'",
+        )
     )
 
 
-def _nonlinear(model: RateModel, start: Array | None, effort: Effort) -> Solution:
-    found, assessment = fit(model, "nonlinear", start, effort), model.problem.assessment
+def _nonlinear(model: RateModel, start: Array | None, options: FitOptions) -> RateSolution:
+    found, assessment = fit(model, "nonlinear", start, options), model.problem.assessment
     if assessment.kind == "odd":
-        return found.doubted(f"{assessment.reason}; the sign here is that of `start`")
+        return found.with_diagnostics(
+            Diagnostic("sign-assumed", f"{assessment.reason}; the sign here is that of `start`")
+        )
     if assessment.kind != "general" or start is not None:
         return found
-    if not found.converged and effort.iterations is None:
-        again = fit(model, "nonlinear", found.phase / 2, effort)  # Out of a shallow false minimum.
+    if not found.converged and options.iterations is None:
+        again = fit(model, "nonlinear", found.phase / 2, options)  # Out of a shallow false minimum.
         best = again if again.residual < found.residual else found
         found = replace(best, iterations=found.iterations + again.iterations)
-    if len(model.problem.symbols) > 1 or not found.converged:
-        return found
-    if model.problem.lit.all() and rests_on_unseen(found.phase, assessment.unseen):
-        cause = "much of it lies at low frequencies that the dot cannot see; use a smaller dot"
-    elif is_saturated(model, found.phase):
-        cause = "the rate is saturated, so a larger one may fit too; use a quadratic modulation"
-    else:
-        return found
-    doubt = f"the fit did not converge on a unique phase: {cause}, or give a `start`"
-    return replace(found, converged=False).doubted(doubt)
+    if len(model.problem.symbols) == 1 and (ambiguity := ambiguity_diagnostics(model, found.phase)):
+        return replace(found, converged=False).with_diagnostics(*ambiguity)
+    return found
 
 
-def _best_of_slopes(model: RateModel, effort: Effort) -> Solution:
+def _best_of_slopes(model: RateModel, options: FitOptions) -> RateSolution:
     """The fit weighs noise and models a sharp edge; only the slopes allow an open boundary."""
     direct = solve_slopes(model.problem, "least_squares")
     line = model.problem.grid.ndim == 1
@@ -85,18 +83,18 @@ def _best_of_slopes(model: RateModel, effort: Effort) -> Solution:
         return direct
     if direct.converged and model.misfit(direct.phase) < _EXACT:
         return direct
-    fitted = fit(model, "nonlinear", direct.phase, effort)
+    fitted = fit(model, "nonlinear", direct.phase, options)
     if line:  # One slope always fits some phase, so its residual says nothing.
         return fitted if fitted.converged else direct
     return direct if direct.residual < min(0.3 * fitted.residual, 0.1) else fitted
 
 
-def _transport(model: RateModel, start: Array | None, effort: Effort) -> Solution:
+def _transport(model: RateModel, start: Array | None, options: FitOptions) -> RateSolution:
     """The transport equation is exact for a resolved field, which one with sharp edges is not."""
-    linear = fit(model, "tie", start, effort)
+    linear = fit(model, "tie", start, options)
     if model.misfit(linear.phase) <= max(_EXACT, 2 * linear.residual, model.spectrum.noise):
         return linear
-    full = fit(model, "nonlinear", linear.phase, effort)
+    full = fit(model, "nonlinear", linear.phase, options)
     better = full.converged or not linear.converged
     return replace(full, iterations=full.iterations + linear.iterations) if better else linear
 

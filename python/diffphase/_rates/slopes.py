@@ -1,10 +1,15 @@
-"""The routes through the phase's gradient, which ramps and cylinders measure."""
+"""The routes through the phase's gradient, which ramps and cylinders measure.
+
+A ramp Psi = 2 pi i xi_k gives dI/dt = -2 I dp/dx_k, and a cylinder (2 pi xi_k)^2 gives
+2 d/dx_k (I dp/dx_k). The source is Hubmer, Weissinger, Ramlau and Scherzer (docs/equations.md).
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from .._arrays import Array
+from .._diagnostics import Diagnostic
 from .integration import (
     bend,
     integrate_periodic,
@@ -14,10 +19,10 @@ from .integration import (
     slope_symbols,
     steps_of,
 )
-from .problem import Problem, Solution, share
+from .problem import Problem, RateSolution, share
 
 
-def solve_slopes(problem: Problem, method: str) -> Solution:
+def solve_slopes(problem: Problem, method: str) -> RateSolution:
     """Recover the slope along each axis, and integrate by "least_squares" or "cure"."""
     grid, lit = problem.grid, problem.lit
     slopes, cylinders = _slopes(problem)
@@ -27,19 +32,22 @@ def solve_slopes(problem: Problem, method: str) -> Solution:
         if cylinders or grid.ndim > 2 or periodic.residual < 1e-6:
             return periodic
     steps = [steps_of(slopes[axis], lit, axis, grid) for axis in range(grid.ndim)]
-    doubts = []
+    diagnostics = []
     for axis, divergence in cylinders.items() if not lit.all() else ():
         steps[axis] = _bounded_steps(divergence, problem, axis)
         if share(divergence.sum(axis), np.sqrt((divergence**2).sum(axis))) > 1.5:
-            doubts.append(
-                "a cylinder's rate does not sum to zero along its lines, so light is missing at "
-                "the aperture's edge and the slopes there are wrong; widen the aperture"
+            diagnostics.append(
+                Diagnostic(
+                    "light-outside",
+                    "a cylinder's rate does not sum to zero along its lines, so light is missing "
+                    "at the aperture's edge and the slopes there are wrong; widen the aperture",
+                )
             )
     bounded = integrate_steps(steps, problem.intensity, grid, method, problem.threads)
     # Ramps also measure a phase that is not periodic, such as a tilt.
     if periodic is not None and periodic.residual < 3 * bounded.residual:
         return periodic
-    return bounded.doubted(*doubts)
+    return bounded.with_diagnostics(*diagnostics)
 
 
 def _slopes(problem: Problem) -> tuple[Array, dict[int, Array]]:

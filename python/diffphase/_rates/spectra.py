@@ -10,6 +10,8 @@ import numpy as np
 
 from .._arrays import Array
 from .._grid import Grid
+from .._inference.evidence import log_bayes_factor
+from .._inference.smoothness import mode_power
 
 _SIGNIFICANT = 12  # White noise exceeds this multiple of its mean power once in 160,000 modes.
 _MEDIAN_SQUARE = 0.455  # of a unit normal variable
@@ -21,6 +23,11 @@ def squared_turns(shape: tuple[int, ...]) -> Array:
     return np.asarray(sum(turns**2 for turns in Grid(shape).frequencies()))
 
 
+def power_spectrum(image: Array) -> Array:
+    """Return the power in each Fourier mode. That of white noise is its variance."""
+    return mode_power([image], "periodic")
+
+
 def noise_variance(image: Array, lit: Array) -> tuple[float, float]:
     """Return the most variance that noise may have in the lit pixels, and what is surely noise.
 
@@ -28,7 +35,7 @@ def noise_variance(image: Array, lit: Array) -> tuple[float, float]:
     """
     if lit.all():
         radii = squared_turns(image.shape)
-        power = np.abs(np.fft.fftn(image, norm="ortho")) ** 2 / np.log(2)
+        power = power_spectrum(image) / np.log(2)
         finest = power[radii >= np.quantile(radii, 0.8)]
         middle = power[(radii >= 0.2**2) & (radii <= 0.33**2)]
         if middle.size < 4:
@@ -56,12 +63,11 @@ def _local_variance(image: Array, lit: Array, order: int) -> float:
     return float(np.median(inner**2)) / (_MEDIAN_SQUARE * gain) if inner.size else 0.0
 
 
-class Spectrum:
+class RateSpectrum:
     """The power in each mode of weighted rates, whose first axis is that of the modulations."""
 
     def __init__(self, signals: Array, lit: Array) -> None:
-        modes = np.fft.fftn(signals, axes=range(1, signals.ndim))
-        self._power = (np.abs(modes) ** 2).sum(0) / lit.sum()
+        self._power = len(signals) * mode_power(signals, "periodic") / lit.mean()
         most, self._variance = np.sum([noise_variance(signal, lit) for signal in signals], 0)
         mean = float(self._power.mean()) or 1
         # Both are shares of the rates' norm.
@@ -78,9 +84,12 @@ class Spectrum:
         seen = seen & (laplacian > 0) & (sensitivity > 0)
         if self.noise < 1e-6 or not seen.any():
             return 0.0
-        laplacian, power = laplacian[seen], self._power[seen] / self._variance
+        laplacian, power = laplacian[seen], self._power[seen]
         halving = sensitivity[seen] / laplacian**2
         most = _MOST_BIAS * float(np.median(halving[laplacian <= 2.5 * laplacian.min()]))
         weights = most * 0.5 ** np.arange(40)
-        costs = [(np.log(v) + power / v).sum() for v in (1 + halving / w for w in weights)]
-        return float(weights[np.argmin(costs)])
+        evidence = [
+            log_bayes_factor(power * halving / (halving + w), self._variance, halving / w)
+            for w in weights
+        ]
+        return float(weights[np.argmax(evidence)])

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import finite_array
-from .._diagnostics import announce
+from .._diagnostics import Diagnostic, announce
 from .._grid import Grid, checked_grid
 from .._multiplier import Multiplier
 from .._result import Result
 from .._shapes.shape import transmission
-from .doubts import has_jumps
+from .diagnostics import has_jumps
 from .modulation import ModulationLike, as_modulation, change_between
 from .problem import share
 
@@ -45,20 +45,28 @@ def transport_phase(
 
     changes = np.diff(series, axis=0)
     residual = share(predicted - series, np.hypot(changes, 1e-9 * series[1:]))
-    doubts = []
+    diagnostics = []
     if residual > _MISMATCH:
-        doubts.append(
-            f"the phase leaves {residual:.0%} of the intensities' changes unexplained; "
-            "check the first phase, the shape and t"
+        diagnostics.append(
+            Diagnostic(
+                "model-mismatch",
+                f"the phase leaves {residual:.0%} of the intensities' changes unexplained; "
+                "check the first phase, the shape and t",
+            )
         )
     if has_jumps(np.diff(phases, axis=0), series[1:] > 1e-3 * series.max(), range(1, series.ndim)):
-        doubts.append("the phase is right only modulo 2 pi: it has vortices, or t's steps are long")
+        diagnostics.append(
+            Diagnostic(
+                "wrapped",
+                "the phase is right only modulo 2 pi: it has vortices, or t's steps are long",
+            )
+        )
     return Result(
         phase=phases,
         converged=True,
         iterations=times.size - 1,
         residual=residual,
         method="transport",
-        warnings=announce(doubts),
+        warnings=announce(diagnostics),
         intensity=series,
     )

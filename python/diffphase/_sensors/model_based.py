@@ -1,13 +1,25 @@
-"""The reconstructions that fit the sensor's model: `linear` and `nonlinear`."""
+"""The reconstructions that fit the sensor's model: `linear` and `nonlinear`.
+
+Both minimise |r|^2 + weight |Laplacian(phase)|^2, with the weight of the best evidence (MacKay,
+Neural Computation 4, 415, 1992). With I the model's frame and J its Jacobian at rest,
+
+    linear:     r = (I(0) + J phase - frame) / (2 sqrt(I(0) + offset))
+    nonlinear:  r = sqrt(I(phase) + offset) - sqrt(frame + offset)
+
+The second is the amplitude metric of Thurman and Fienup (JOSA A 26, 1008, 2009).
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _core
-from .._arrays import Array, native
+from .._arrays import Array, batch_shape, deliver, finite_array, native, numeric, target
 from .._checks import require_memory
 from .._grid import Grid
 from .._images.regions import bridged, islands, nearest_marked
@@ -19,12 +31,23 @@ from .._inference.smoothness import (
     default_tolerance,
     probe_sensitivity,
 )
-from .audit import DARKEST, Audit
+from .error_budget import DARKEST, ErrorBudget, ErrorEstimator
 from .plan import SensorPlan
 
 _MAX_ITERATIONS = 1000
 # Enough to hold unseen modes still however many fixed steps are taken; it costs about 0.1%.
 _FIXED_STEP_SMOOTHING = 0.003
+
+
+class FrameFit(NamedTuple):
+    """How one frame's fit ended."""
+
+    report: _core.FitReport
+    difference: bool
+    unit: float
+    """Of the budget's errors, in that of the phase."""
+    budget: Callable[[], ErrorBudget]
+    """It takes as long as a few iterations."""
 
 
 class ModelBased:
@@ -39,6 +62,7 @@ class ModelBased:
         regularization: float | None,
         threads: int,
     ) -> None:
+        self._plan, self._threads = plan, threads
         dtype, periodic = plan.dtype, not plan.bounded
         require_memory(
             4 * dtype.itemsize * plan.cost + 300 * plan.support.size, "this reconstructor"
@@ -71,12 +95,64 @@ class ModelBased:
             iterations=iterations or _MAX_ITERATIONS,
             tolerance=0 if fixed_steps else tolerance or default_tolerance(dtype),
         )
-        self.audit = Audit(plan, modes.priors[0], self.weights)
+        self._estimator = ErrorEstimator(plan, modes.priors[0], self.weights)
         self.fixed_steps = fixed_steps
 
-    def spread(self, guess: Array) -> Array:
-        """Return a phase on the pupil's window as the fit's unknowns, which also cover its gaps."""
-        return np.asarray(guess[self._donors] * self._domain)
+    def fit(
+        self,
+        frames: Array,
+        differences: Array | bool,
+        flux: float = 0.0,
+        start: ArrayLike | None = None,
+        out: Array | None = None,
+    ) -> tuple[Array, list[FrameFit]]:
+        """Return the phases of a batch. A `flux` of zero is taken from each whole frame."""
+        plan = self._plan
+        batch = batch_shape(frames, plan.frame_shape, "frame")
+        phases = target(out, batch + plan.grid.shape, plan.dtype, frames)
+        unknowns = np.empty(batch + plan.support.shape, plan.dtype)
+        if start is not None:
+            unknowns[...] = self._spread(start, batch)
+        differences, units = np.full(batch, differences), np.ones(batch)
+        # A difference without a flux has no unit, so none may decide what counts as negligible.
+        if unitless := not flux and differences.any():
+            peaks = np.abs(frames[..., plan.good_pixels > 0], dtype=float).max(-1)
+            units = np.where(differences, np.ldexp(1.0, np.frexp(peaks)[1]), 1)
+            frames = (frames.T / units.T).T
+            if start is not None:
+                unknowns.T[...] /= units.T
+        data, warm = native(frames, plan.dtype), start is not None
+        mixed = differences.any() and not differences.all()
+        reports = [
+            report
+            for part in (np.ndindex(batch) if mixed else [()])
+            for report in self.core.solve(
+                data[part],
+                None,
+                unknowns[part],
+                warm,
+                flux,
+                bool(differences[part].any()),
+                self._threads,
+            )
+        ]
+        fits = []
+        for item, report in zip(np.ndindex(batch), reports, strict=True):
+            difference = bool(differences[item])
+            budget = partial(self._estimator, data[item], unknowns[item], report, flux, difference)
+            fits.append(FrameFit(report, difference, float(units[item]), budget))
+        plan.on_grid(unknowns, phases)
+        if unitless:
+            phases.T[...] *= units.T
+        return deliver(phases, out), fits
+
+    def _spread(self, start: ArrayLike, batch: tuple[int, ...]) -> Array:
+        """Return phases as the fit's unknowns, which also cover the pupil's gaps."""
+        guess = numeric(start, "start")
+        if batch_shape(guess, self._plan.grid.shape, "start") not in ((), batch):
+            raise ValueError(f"start has shape {guess.shape}; give one phase, or one a frame")
+        # Only lit pixels are read: interferometers and mirrors' maps hold NaN elsewhere.
+        return finite_array(self._plan.on_window(guess)[self._donors], "start") * self._domain
 
 
 def phase_modes(

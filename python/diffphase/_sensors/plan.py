@@ -112,6 +112,11 @@ class SensorPlan:
         return len(self.instrument.channels.rows()) * self.sampler.transform.size
 
     @property
+    def rounding(self) -> float:
+        """The share of a frame below which a signal is lost in rounding."""
+        return 1e3 * float(np.finfo(self.dtype).eps)
+
+    @property
     def modulation_radius(self) -> float:
         """How far the focal spot strays, in lambda/D."""
         return float(np.hypot(*self.spots.values.T).max() * self.diameter)

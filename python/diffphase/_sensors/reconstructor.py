@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, cast
+from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _core
-from .._arrays import Array, batch_shape, deliver, finite_array, native, numeric, target
+from .._arrays import Array, batch_shape, deliver, native, numeric, target
 from .._checks import one_of, positive, thread_count, whole
-from .._diagnostics import announce
+from .._diagnostics import OUT_OF_ITERATIONS, Diagnostic, announce
 from .._lazy import is_lazy, map_lazily
 from .._planned import Planned
 from .._result import Result
-from .audit import Verdict
-from .closed_form import ClosedForm
-from .doubts import error_doubts, flux_doubts, is_explained, model_residual, size_doubts
-from .model_based import ModelBased
+from .closed_form import ClosedForm, model_residual
+from .diagnostics import error_diagnostics, flux_diagnostics, is_explained, size_diagnostics
+from .error_budget import ErrorBudget
+from .model_based import FrameFit, ModelBased
 from .sensor import Sensor, plan_of
 
 METHODS = ("auto", "filter", "transfer", "linear", "nonlinear")
@@ -82,7 +81,7 @@ class Reconstructor(Planned):
     def __call__(
         self, frame: ArrayLike, out: Array | None = None, *, start: ArrayLike | None = None
     ) -> Array:
-        """Return the phase in radians and compute nothing else. `start` is a first guess."""
+        """Return the phase in radians and compute nothing else. `start` is a warm start."""
         plan = self._plan
         if type(plan) is ClosedForm and type(frame) is type(out) is np.ndarray:
             # On small frames the checks below would take a tenth of the time, and the core makes
@@ -108,46 +107,44 @@ class Reconstructor(Planned):
         frames = numeric(frame, "frame")
         if isinstance(plan, ClosedForm):
             return self._filter(plan, frames, out)[0]
-        difference = self._is_difference(frames)
-        phase, reports = self._fit(plan, frames, out, start, difference)
-        # The audit takes as long as a few iterations, so here only a suspect fit gets one.
-        limit = _SUSPECT_DIFFERENCE if difference else _SUSPECT
-        suspects = [i for i, r in enumerate(reports) if r.unexplained > limit or r.rivalry]
-        verdicts = self._audit(plan, frames, phase, reports, difference, suspects)
-        announce(self._fit_doubts(reports, verdicts, difference, noise=False))
+        phase, fits = plan.fit(frames, self._differences(frames), self._flux, start, out)
+        found: list[Diagnostic] = []
+        for fit in fits:
+            limit = _SUSPECT_DIFFERENCE if fit.difference else _SUSPECT
+            suspect = fit.report.unexplained > limit or fit.report.rivalry
+            found += self._diagnostics(fit, fit.budget() if suspect else None, noise=False)
+        announce(found)
         return phase
 
     def solve(self, frame: ArrayLike, *, start: ArrayLike | None = None) -> Result:
-        """Return the phase with its estimated error, the flux, and any doubts about it."""
+        """Return the phase with its estimated error, the flux, and any warnings."""
         frames, sensor, plan = numeric(frame, "frame"), self.sensor, self._plan
-        difference = self._is_difference(frames)
-        reports: list[_core.FitReport] = []
-        verdicts: list[Verdict] = []
-        batch = frames.shape[: -len(sensor.frame_shape)]
+        batch = batch_shape(frames, sensor.frame_shape, "frame")
+        judged: list[tuple[FrameFit, ErrorBudget]] = []
         if isinstance(plan, ClosedForm):
-            (phase, fluxes), doubts = self._filter(plan, frames, None), list(plan.doubts)
+            (phase, fluxes), found = self._filter(plan, frames, None), list(plan.diagnostics)
             flux = np.reshape(fluxes, batch)
-            residual = model_residual(sensor, frames, phase, flux, difference)
-            if self._flux or not difference:  # Otherwise the phase is not in radians.
-                doubts += size_doubts(sensor, self.method, phase)
+            residual = model_residual(self._model, frames, phase, flux, bool(self._difference))
+            if self._flux or not self._difference:  # Otherwise the phase is not in radians.
+                found += size_diagnostics(self._model, self.method, phase)
         else:
-            phase, reports = self._fit(plan, frames, None, start, difference)
-            verdicts = self._audit(plan, frames, phase, reports, difference, range(len(reports)))
-            doubts = list(self._fit_doubts(reports, verdicts, difference, noise=True))
-            flux = np.reshape([report.flux for report in reports], batch)
-            judges: Sequence[Any] = verdicts if plan.fixed_steps else reports
-            residual = max((float(judge.residual) for judge in judges), default=0.0)
-        if self._flux and not difference and frames.size:
-            doubts += flux_doubts(sensor, frames, self._flux)
+            phase, fits = plan.fit(frames, self._differences(frames), self._flux, start)
+            judged = [(fit, fit.budget()) for fit in fits]
+            found = [one for pair in judged for one in self._diagnostics(*pair, noise=True)]
+            flux = np.reshape([fit.report.flux for fit in fits], batch)
+            residuals = (b.residual if plan.fixed_steps else f.report.residual for f, b in judged)
+            residual = float(max(residuals, default=0))
+        if self._flux:
+            whole_frames = frames[~np.full(batch, self._differences(frames))]
+            found += flux_diagnostics(self._model, whole_frames, self._flux)
         return Result(
             phase=phase,
-            converged=all(report.converged for report in reports)
-            and all(is_explained(verdict, self.method) for verdict in verdicts),
-            error=max((verdict.error for verdict in verdicts), default=None),
-            iterations=max((report.iterations for report in reports), default=0),
+            converged=all(f.report.converged and is_explained(b, self.method) for f, b in judged),
+            error=max((fit.unit * budget.error for fit, budget in judged), default=None),
+            iterations=max((fit.report.iterations for fit, _ in judged), default=0),
             residual=residual,
             method=self.method,
-            warnings=announce(doubts),
+            warnings=announce(found),
             mask=None if sensor.aperture is None else sensor.aperture > 0,
             unseen=plan.unseen,
             flux=flux if flux.ndim else float(flux),
@@ -165,78 +162,29 @@ class Reconstructor(Planned):
         )
         return deliver(phase, out), fluxes
 
-    def _fit(
-        self,
-        plan: ModelBased,
-        frames: Array,
-        out: Array | None,
-        start: ArrayLike | None,
-        difference: bool,
-    ) -> tuple[Array, list[_core.FitReport]]:
-        sensor = self.sensor
-        batch = batch_shape(frames, sensor.frame_shape, "frame")
-        phase = target(out, batch + sensor.grid.shape, sensor.dtype, frames)
-        unknowns = np.empty(batch + self._model.support.shape, sensor.dtype)
-        if start is not None:
-            guess = finite_array(start, "start")
-            if batch_shape(guess, sensor.grid.shape, "start") not in ((), batch):
-                raise ValueError(f"start has shape {guess.shape}; give one phase, or one a frame")
-            unknowns[...] = plan.spread(self._model.on_window(guess))
-        reports = plan.core.solve(
-            native(frames, sensor.dtype),
-            None,
-            unknowns,
-            start is not None,
-            self._flux,
-            difference,
-            self._threads,
-        )
-        return deliver(self._model.on_grid(unknowns, phase), out), reports
-
-    def _audit(
-        self,
-        plan: ModelBased,
-        frames: Array,
-        phases: Array,
-        reports: list[_core.FitReport],
-        difference: bool,
-        items: Iterable[int],
-    ) -> list[Verdict]:
-        def item(batch: Array, axes: int, index: int) -> Array:
-            return np.asarray(batch[np.unravel_index(index, batch.shape[:-axes])])
-
-        frame_axes, axes = len(self.sensor.frame_shape), self.sensor.grid.ndim
-        return [
-            plan.audit(
-                item(frames, frame_axes, i),
-                item(phases, axes, i),
-                reports[i],
-                self._flux,
-                difference,
-            )
-            for i in items
-        ]
-
-    def _is_difference(self, frames: Array) -> bool:
+    def _differences(self, frames: Array) -> Array | bool:
+        """Tell for each frame whether it is a difference of two."""
         if self._difference is not None or self.method != "linear" or frames.dtype.kind in "bu":
             return bool(self._difference)
-        return bool(frames.min(initial=0) < 0 and abs(frames.sum()) < 0.1 * np.abs(frames).sum())
+        batch = batch_shape(frames, self.sensor.frame_shape, "frame")
+        axes = tuple(range(len(batch), frames.ndim))
+        if not np.fmin.reduce(frames, None, initial=0) < 0:
+            return False
+        values = np.where(self._model.good_pixels > 0, frames, 0.0)
+        return np.asarray(np.abs(values.sum(axes)) < 0.1 * np.abs(values).sum(axes))
 
-    def _fit_doubts(
-        self,
-        reports: list[_core.FitReport],
-        verdicts: list[Verdict],
-        difference: bool,
-        *,
-        noise: bool,
-    ) -> Iterator[str]:
-        if difference and self._difference is None:
-            yield (
+    def _diagnostics(
+        self, fit: FrameFit, budget: ErrorBudget | None, *, noise: bool
+    ) -> Iterator[Diagnostic]:
+        if fit.difference and self._difference is None:
+            yield Diagnostic(
+                "difference-assumed",
                 "the frame sums to almost nothing, so it was read as a difference of two frames; "
-                "pass difference=True if it is one, and check for a dark frame if not"
+                "pass difference=True if it is one, and check for a dark frame if not",
             )
-        if not all(report.converged for report in reports):
-            yield "the fit did not converge within its iterations; raise `iterations`"
-            return
-        for verdict in verdicts:
-            yield from error_doubts(self.sensor, self.method, verdict, noise=noise)
+        if not fit.report.converged:
+            yield OUT_OF_ITERATIONS
+        if budget:
+            yield from error_diagnostics(
+                self._model, self.method, budget, converged=fit.report.converged, noise=noise
+            )

@@ -1,8 +1,9 @@
 """How wrong a sensor's phase is likely to be, judged by what it leaves of the frame.
 
 A fit moves into the phase whatever part of an error looks like one, and the residual keeps the
-rest. That rest has the error's size and grain. So it is turned over in random patches, which
-makes it an error that the fit has not seen, and solved for.
+rest. That rest has the error's size and grain. So its sign is flipped in random patches, which
+makes it an error that the fit has not seen, and it is solved for: a wild cluster bootstrap
+(Cameron, Gelbach and Miller, Rev. Econ. Stat. 90, 414, 2008). Noise adds the posterior's variance.
 """
 
 from __future__ import annotations
@@ -21,6 +22,8 @@ from .plan import SensorPlan
 # Weights follow photon noise down to this share of a lit pixel. Below it, the second-order
 # light in dark pixels would outweigh the signal.
 DARKEST = 0.05
+_TOLERABLE = 0.1  # of the phase's rms: midway between an error that is fine and one that is not
+_NEGLIGIBLE = 1e-5  # rad
 _DRAWS = 4
 _FLIPPED = 0.6  # Flipping makes edges, which look more like a phase than the error itself does.
 _WIDER = 0.25  # lambda/D
@@ -33,7 +36,7 @@ _UNIQUE_IF_NOISY, _UNIQUE, _OTHER_ROOT = 0.35, 0.6, 0.4
 
 
 @dataclass(frozen=True)
-class Verdict:
+class ErrorBudget:
     """Each error is an rms in the phase's unit."""
 
     size: float
@@ -45,20 +48,29 @@ class Verdict:
     """What one more step on the full model would change."""
     model: float
     """From the part of the residual that is not noise."""
-    rivalry: float
+    ambiguity: float
     """From other phases that fit about as well."""
     like_background: float
     """The share of the residual's pattern that an even background would explain."""
     like_modulation: float
 
     @property
+    def systematic(self) -> float:
+        """All but the noise."""
+        return math.hypot(self.unfitted, self.model, self.ambiguity)
+
+    @property
     def error(self) -> float:
         """All of them together. A phase cannot be much more wrong than it is large."""
-        systematic = math.hypot(self.unfitted, self.model, self.rivalry)
-        return math.hypot(self.noise, min(systematic, self.size))
+        return math.hypot(self.noise, min(self.systematic, self.size))
+
+    @property
+    def tolerable(self) -> float:
+        """The largest error that is worth no warning."""
+        return _TOLERABLE * self.size + _NEGLIGIBLE
 
 
-class Audit:
+class ErrorEstimator:
     """Judges a sensor's phases. `prior` is the fit's; `weights` are the resting frame's."""
 
     def __init__(self, plan: SensorPlan, prior: _core.Curvature, weights: Array) -> None:
@@ -68,12 +80,12 @@ class Audit:
         self._axes = tuple(range(-plan.grid.ndim, 0))
 
     def __call__(
-        self, frame: Array, phase: Array, report: _core.FitReport, flux: float, difference: bool
-    ) -> Verdict:
+        self, frame: Array, unknowns: Array, report: _core.FitReport, flux: float, difference: bool
+    ) -> ErrorBudget:
         """A `flux` of zero is taken from the frame."""
         smoothing = report.smoothing
         plan, good = self._plan, self._plan.good_pixels
-        point, model = plan.unknowns(phase), np.empty(plan.frame_shape, plan.dtype)
+        point, model = unknowns * plan.support, np.empty(plan.frame_shape, plan.dtype)
         there = plan.model.linearise(0 * point if difference else point, model, plan.threads)
         data, roots = np.where(good > 0, frame, 0), np.sqrt(self._weights)
         if difference:
@@ -94,8 +106,7 @@ class Audit:
 
         size = float(point[plan.support].std())
         noise = np.sqrt((squares - shared) / (spare * samples)) * self._prior.uncertainty(smoothing)
-        rounding = (1e3 * np.finfo(plan.dtype).eps) ** 2 * plan.area
-        changes = float(np.sum((roots * signal) ** 2)) + rounding
+        changes = float(np.sum((roots * signal) ** 2)) + plan.rounding**2 * plan.area
         saturation = size / (_SATURATED * (1 + plan.modulation_radius / 2)) * (not difference)
         errors, likeness = [0.0], [0.0, 0.0]
         if shared > 0:
@@ -115,7 +126,7 @@ class Audit:
         hidden = saturation > 1 and report.residual > _HIDING and shared < squares / 4
         unique = _UNIQUE_IF_NOISY if noise > 0.005 * size else _UNIQUE
         crowded = not plan.has_spare_pixels and not difference and size > unique
-        return Verdict(
+        return ErrorBudget(
             size,
             np.sqrt(squares / changes),
             math.hypot(noise, _OTHER_ROOT * size * hidden),

@@ -12,23 +12,20 @@ from typing import Any
 
 import diffphase as dp
 from diffphase._curvature.result import CurvatureResult
-from diffphase._files.images import Images
-from diffphase._modal.registration import Registration
 from diffphase._sensors.calibration import Calibration
-from diffphase._sensors.derivatives import Gradient
-from diffphase._shapes.check import ShapeReport
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
-# Users get these from calls, and never name or build them.
+# Users get these from calls, and never build them.
 RETURNED = (
     dp.Result,
     Calibration,
     CurvatureResult,
     dp.Diagnostic,
-    Gradient,
-    Images,
-    Registration,
-    ShapeReport,
+    dp.Gradient,
+    dp.Images,
+    dp.RateEstimate,
+    dp.Registration,
+    dp.ShapeReport,
 )
 
 

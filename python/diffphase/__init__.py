@@ -6,23 +6,24 @@ from ._calibration.pictures import calibrate_pyramid, calibrate_zernike
 from ._curvature.solver import curvature
 from ._diagnostics import Diagnostic
 from ._errors import PhaseWarning, PluginError
-from ._files.images import read_images
+from ._files.images import Images, read_images
 from ._files.sensor_reading import load_sensor
 from ._files.sensor_writing import save_sensor
 from ._grid import Grid
 from ._modal.reconstructor import ModalReconstructor
-from ._modal.registration import register_mirror
+from ._modal.registration import Registration, register_mirror
 from ._multiplier import Multiplier
 from ._optics.apertures import circular_aperture, segmented_aperture
 from ._optics.detector import Detector
 from ._optics.zernike import zernike_coefficients, zernike_modes
 from ._rates.modulation import Modulation
-from ._rates.rates import estimate_rate, intensity_rate, phase_rate
+from ._rates.rates import RateEstimate, estimate_rate, intensity_rate, phase_rate
 from ._rates.retrieval import retrieve
 from ._result import Result
+from ._sensors.derivatives import Gradient
 from ._sensors.reconstructor import Reconstructor
 from ._sensors.sensor import Sensor
-from ._shapes.check import check_shape
+from ._shapes.check import ShapeReport, check_shape
 from ._shapes.registry import available_shapes
 from ._shapes.shape import Shape
 from ._tie.solver import TieSolver, tie
@@ -33,16 +34,21 @@ _moved.answer_to_former_names()
 __all__ = [
     "Detector",
     "Diagnostic",
+    "Gradient",
     "Grid",
+    "Images",
     "ModalReconstructor",
     "Modulation",
     "Multiplier",
     "PhaseWarning",
     "PluginError",
+    "RateEstimate",
     "Reconstructor",
+    "Registration",
     "Result",
     "Sensor",
     "Shape",
+    "ShapeReport",
     "TieSolver",
     "available_shapes",
     "calibrate",

@@ -6,6 +6,7 @@ import numpy as np
 
 from ._arrays import Array
 from ._checks import finite, positive
+from ._diagnostics import Diagnostic, announce
 from ._errors import code_of
 
 
@@ -14,7 +15,7 @@ class Result:
     """A phase and how far to trust it. For a batch, each figure is that of its worst item."""
 
     phase: Array
-    """Radians, and 0 outside the aperture or lit area. The mean is zero, unless a ground is."""
+    """Radians, and 0 outside the aperture or lit area. The mean is zero, unless it is levelled."""
     converged: bool
     iterations: int
     residual: float
@@ -43,7 +44,7 @@ class Result:
     pixel_size: tuple[float, float] | None = None
     """A through-focus phase's (dy, dx) in the object's plane, in metres, after any binning."""
     ground: Array | None = None
-    """True on the empty ground that was levelled."""
+    """True on the empty background that was levelled."""
     z: Array | None = None
     """Where the fit found each plane, in metres. It also finds the next five."""
     condenser_na: float | Array | None = None
@@ -76,11 +77,18 @@ class Result:
         return self.optical_path / index_difference
 
     def dry_mass_density(self, increment: float = 0.18e-3) -> Array:
-        """Return kg/m^2, which is 1000 pg/um^2. It needs a levelled ground.
+        """Return kg/m^2, which is 1000 pg/um^2. It warns unless the background was levelled.
 
         `increment` is the refractive increment in m^3/kg; the default is protein's 0.18 ml/g.
         """
-        return self.optical_path / positive(increment, "increment")
+        density = self.optical_path / positive(increment, "increment")
+        if self.ground is None:
+            text = (
+                "the phase's zero is not that of an empty background, so the mass has an offset "
+                "and its total may be far too low; pass level=True, or a mask of the background"
+            )
+            announce([Diagnostic("not-levelled", text)])
+        return density
 
     def __repr__(self) -> str:
         return (

@@ -1,5 +1,6 @@
 import ast
 import copy
+import dataclasses
 import json
 import pickle
 import re
@@ -62,3 +63,10 @@ def test_the_manual_lists_each_code_once_with_its_cause_and_cure():
     page = PAGE.read_text(encoding="utf-8")
     listed = re.findall(r"^\| `([a-z]+(?:-[a-z]+)*)` \| \S.* \| \S.* \|$", page, re.MULTILINE)
     assert sorted(listed) == sorted(set(codes_in_the_source()))
+
+
+def test_a_dry_mass_needs_a_levelled_background():
+    result = dataclasses.replace(result_with(), wavelength=5e-7)
+    with pytest.warns(dp.PhaseWarning, match="level=True"):
+        result.dry_mass_density()
+    assert not dataclasses.replace(result, ground=result.phase == 0).dry_mass_density().any()

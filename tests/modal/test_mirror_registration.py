@@ -56,3 +56,26 @@ def test_each_mode_needs_a_response():
     maps = shapes(places(80, 15))
     with pytest.raises(ValueError, match="one change of the frame for each"):
         dp.register_mirror(SENSOR, maps, responses(maps[:2]))
+
+
+@pytest.mark.parametrize(("degrees", "direction"), [(0, 0.0), (20, 0.4), (35, -1.2)])
+def test_a_mirror_seen_obliquely(degrees, direction):
+    along = places(80, 15) * np.exp(-1j * direction)
+    squeeze = np.cos(np.radians(degrees))
+    true = shapes((along.real + 1j * along.imag / squeeze) * np.exp(1j * (direction - 0.5)))
+    maps = shapes(places(33, 12))
+    place = dp.register_mirror(SENSOR, maps, responses(true))
+    assert place.stretch == pytest.approx(1 / squeeze, abs=0.01 if degrees else 0)
+    assert (place.stretch_angle, place.rotation) == pytest.approx((direction, 0.5), abs=0.05)
+    assert np.abs(place(maps) - true)[:, PUPIL].max() < 0.05
+
+
+@pytest.mark.parametrize("cut", [False, True])
+def test_a_piston_among_the_maps_changes_nothing(cut):
+    maps = shapes(places(25, 10)) * (disc(25, 22) if cut else 1)
+    changes = responses(shapes(places(80, 15) * np.exp(-0.3j)))
+    noise = np.random.default_rng(0).normal(0, 0.01, (1, 80, 80))
+    without = dp.register_mirror(SENSOR, maps, changes)
+    place = dp.register_mirror(SENSOR, [np.ones((25, 25)), *maps], [*noise, *changes])
+    assert place.correlations == pytest.approx([0, *without.correlations], abs=1e-3)
+    assert np.abs(place(maps) - without(maps))[:, PUPIL].max() < 0.01

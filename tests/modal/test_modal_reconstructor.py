@@ -166,3 +166,18 @@ def test_a_mistake_in_the_plan_is_named(modes, options, cause):
 def test_a_useless_frame_is_refused(method, value, cause):
     with pytest.raises(ValueError, match=cause):
         dp.ModalReconstructor(pyramid(), ZERNIKES, method=method)(np.full((64, 64), value))
+
+
+@pytest.mark.parametrize("method", ["linear", "nonlinear"])
+@pytest.mark.parametrize("small", [ZERNIKES[2:], influences(PUPIL, 4)], ids=["Zernike", "mirror"])
+def test_modes_that_are_cut_for_their_size_are_reported(small, method):
+    with pytest.warns(dp.PhaseWarning, match="similar rms") as caught:
+        dp.ModalReconstructor(pyramid(), [*(1e4 * ZERNIKES[:2]), *small], method=method)
+    assert caught[0].message.code == "modes-dwarfed"
+
+
+@pytest.mark.parametrize("pitch", [3, 8])
+def test_actuators_beyond_the_pupil_are_left_alone_in_silence(pitch):
+    modes = influences(disc(64, 24 + 5 * pitch), pitch)
+    seen = dp.ModalReconstructor(pyramid(), modes).seen
+    assert np.abs(seen[modes[:, PUPIL].max(axis=1) < 0.005]).max() < 0.1

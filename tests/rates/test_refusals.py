@@ -143,3 +143,10 @@ def test_tiny_grids(size, name):
         1, true_rates(np.exp(1j * phase), name, grid), name, grid, regularization=0
     )
     assert mismatch(result.phase, phase) < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore::diffphase.PhaseWarning")
+def test_running_out_of_iterations_does_not_hide_a_wrong_unit():
+    rate = 1e3 * true_rates(FIELD, "defocus", GRID)
+    result = dp.retrieve(INTENSITY, rate, "defocus", GRID, method="tie", iterations=2)
+    assert result.codes[:2] == ("not-converged", "wrapped")

@@ -55,3 +55,27 @@ def test_petal_pistons_survive_the_smoothing(method, modulation):
     phase = dp.Reconstructor(sensor, method)(sensor.measure(pistons[petal], photons=1e6, seed=1))
     found = np.array([phase[pupil & (petal == k)].mean() for k in range(5)])
     assert (found - pistons).std() < 0.3 * pistons.std()
+
+
+@quietly
+@pytest.mark.parametrize(
+    ("photons", "background", "options", "codes"),
+    [
+        (2e3, 0, {}, ("noisy",)),
+        (1e8, 0.1, {}, ("model-mismatch",)),
+        (2e3, 0.1, {}, ("noisy", "model-mismatch")),
+        (1e8, 0, {"iterations": 3}, ("not-converged",)),
+        (2e3, 0.1, {"iterations": 3}, ("not-converged", "noisy", "model-mismatch")),
+    ],
+)
+def test_each_cause_is_named_and_no_other(photons, background, options, codes):
+    light = pyramid(0).measure(turbulence(PUPIL, 24, 0.4, 0, cutoff=6))
+    light = (light + background * light.max()) * photons / PUPIL.sum()
+    frame = np.random.default_rng(0).poisson(light)
+    assert dp.Reconstructor(pyramid(0), **options).solve(frame).codes == codes
+
+
+@quietly
+def test_good_frames_do_not_hide_one_with_another_flux():
+    frames = pyramid(0).measure(0.0 * PUPIL) * np.array([1, 1, 1, 0.3])[:, None, None]
+    assert "flux-mismatch" in dp.Reconstructor(pyramid(0), "linear", flux=1).solve(frames).codes

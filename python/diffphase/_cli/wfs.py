@@ -9,7 +9,7 @@ import diffphase as dp
 
 from .._arrays import Array
 from .._files.writers import Output
-from .._modal.basis import Basis
+from .._modal.basis import ModalBasis
 from .._plots import Chart, Panel
 from .._sensors.sensor import plan_of
 from .._series.stream import Job, Outcome
@@ -72,7 +72,7 @@ class _ModalJob:
     def __init__(self, job: _Job, modes: Modes, resting: Array | None) -> None:
         plan = plan_of(job.reconstructor.sensor)
         self._job, self._modes, self._lit = job, modes.phases, plan.on_grid(plan.support) > 0
-        self._projector = Basis(plan, modes.phases).projector
+        self._projector = ModalBasis(plan, modes.phases).projector
         self._zero: Array | float = 0.0
         if resting is not None:
             self._zero = self._projector @ job.reconstructor.solve(resting).phase[self._lit]

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, finite_array, native, numeric
+from .._diagnostics import Diagnostic, announce
 from .._sensors.plan import SensorPlan
 
 WEAKEST = 1e-3
 """A combination of modes that is this much weaker than the strongest is left at zero."""
+_TAIL = 0.05  # the share of the pupil that an actuator beyond its rim may reach
 
 
 def inverse_root(gram: Array) -> Array:
@@ -21,7 +24,7 @@ def inverse_root(gram: Array) -> Array:
     return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T)
 
 
-class Basis:
+class ModalBasis:
     """Modes that need be neither orthogonal nor independent. `values` is (count, lit pixels)."""
 
     def __init__(self, plan: SensorPlan, modes: ArrayLike) -> None:
@@ -36,10 +39,38 @@ class Basis:
         if not np.isfinite(self.values).all():
             raise ValueError("modes has NaN or infinite values inside the aperture")
         shapes = self._without_piston()
-        if np.abs(shapes).max() <= 100 * np.finfo(plan.dtype).eps * np.abs(self.values).max():
+        peaks = np.abs(shapes).max(axis=1)
+        shaped = peaks > 100 * np.finfo(plan.dtype).eps * np.abs(self.values).max(axis=1)
+        if not shaped.any():
             raise ValueError("every mode is flat over the aperture, and no sensor sees a piston")
-        self.mixing = inverse_root(shapes @ shapes.T / shapes.shape[1])
+        gram = shapes @ shapes.T / shapes.shape[1]
+        self.mixing = inverse_root(gram)
         """Each row holds the coefficients of one of a set of orthonormal phases."""
+        if len(self.mixing) < np.count_nonzero(shaped):
+            announce(self._dwarfed(shapes, gram, shaped))
+
+    def _dwarfed(self, shapes: Array, gram: Array, shaped: Array) -> Iterator[Diagnostic]:
+        """Name the modes that are cut for their size, as those in another unit are."""
+        sizes = np.sqrt(gram.diagonal())
+        kept = np.sum(self.mixing * (self.mixing @ gram), axis=0)
+        lost = np.flatnonzero(shaped & (kept < 0.9) & (sizes < WEAKEST**0.5 * sizes.max()))
+        # An actuator beyond the pupil is rightly left alone.
+        lost = lost[~self._grazes_the_rim(shapes[lost])]
+        if lost.size:
+            yield Diagnostic(
+                "modes-dwarfed",
+                f"{lost.size} of the modes, such as number {lost[0]}, are not read in full, since "
+                f"the largest is {sizes.max() / sizes[lost[0]]:.0f} times their size; scale all "
+                "modes to a similar rms",
+            )
+
+    def _grazes_the_rim(self, shapes: Array) -> Array:
+        from scipy import ndimage
+
+        inner = ndimage.binary_erosion(self._plan.support)[self._plan.support]
+        heights = np.abs(shapes)
+        high = np.mean(heights > heights.max(axis=1, keepdims=True) / 3, axis=1)
+        return np.asarray(~inner[heights.argmax(axis=1)] & (high < _TAIL))
 
     def _without_piston(self) -> Array:
         return np.asarray(self.values - self.values.mean(axis=1, dtype=float, keepdims=True))

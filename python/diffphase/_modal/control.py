@@ -2,7 +2,12 @@
 
 A frame is taken into the bases of rows and of columns in which the modes' responses are most
 compact, and only the entries that hold nearly all of them are kept. The estimator is solved anew
-for those, so dropping the rest costs a little noise and leaves no bias.
+for those, so dropping the rest costs a little noise and leaves no bias:
+
+    control = (D' W D + alpha)^-1 D' W
+
+with D the interaction matrix and W the inverse variance of photon noise. That is the modal control
+of Gendron and Lena (A&A 291, 337, 1994), on the whole frame.
 """
 
 from __future__ import annotations
@@ -12,7 +17,7 @@ import numpy as np
 from .. import _core
 from .._arrays import Array, native
 from .._sensors.plan import SensorPlan
-from .basis import Basis, inverse_root
+from .basis import ModalBasis, inverse_root
 
 # The share of the modes' information that is kept: at least, and where the matrix is small anyway.
 _ENOUGH, _ALL, _SMALL_MATRIX = 0.97, 0.9999, 2**20
@@ -27,7 +32,12 @@ class Control:
     """coefficients = matrix @ (frame / sum(frame) - reference), held in reduced form."""
 
     def __init__(
-        self, plan: SensorPlan, basis: Basis, reference: Array, regularization: float, threads: int
+        self,
+        plan: SensorPlan,
+        basis: ModalBasis,
+        reference: Array,
+        regularization: float,
+        threads: int,
     ) -> None:
         dtype, flat = plan.dtype, plan.flat_frame.clip(0).reshape(-1, plan.frame_shape[-1])
         if flat.sum() <= 1e-20 * plan.area:

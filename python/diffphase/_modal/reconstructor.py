@@ -13,7 +13,7 @@ from .._checks import one_of, positive, require_memory, thread_count, whole
 from .._lazy import is_lazy, map_lazily
 from .._planned import Planned
 from .._sensors.sensor import Sensor, plan_of
-from .basis import Basis
+from .basis import ModalBasis
 from .control import Control
 from .tracking import Tracker
 
@@ -28,8 +28,10 @@ class ModalReconstructor(Planned):
 
     Args:
         modes: (count, ny, nx), in radians for a coefficient of 1. They need not be orthogonal.
-        method: "linear", or "nonlinear", which fits the full model from the last frame's phase.
+        method: "linear", or "nonlinear", which fits the full model.
         iterations: the most steps that "nonlinear" takes for a frame; 30 by default.
+        warm_start: "nonlinear" follows a loop, and starts from the last frame's phase. With False,
+            each frame's coefficients depend on that frame alone.
         resting: a measured frame, in any unit, whose coefficients are to be zero.
         regularization: for the control matrix. It halves a combination of modes whose response is
             sqrt(regularization) times that of an average mode.
@@ -42,6 +44,7 @@ class ModalReconstructor(Planned):
         *,
         method: str = "linear",
         iterations: int | None = None,
+        warm_start: bool = True,
         resting: ArrayLike | None = None,
         regularization: float = 0.0,
         threads: int | None = None,
@@ -53,12 +56,13 @@ class ModalReconstructor(Planned):
             raise ValueError("iterations is for method='nonlinear'; 'linear' takes one product")
         self._regularization = positive(regularization, "regularization", or_zero=True)
         self._threads = plan.threads if threads is None else thread_count(threads)
-        self._basis = Basis(plan, modes)
+        self._basis = ModalBasis(plan, modes)
         self._shape = (len(self._basis.values),)
         self.reference_frame = self._shares(plan.flat_frame if resting is None else resting)
         self._arguments = {
             "method": method,
             "iterations": iterations,
+            "warm_start": warm_start,
             "resting": None if resting is None else self.reference_frame,
             "regularization": self._regularization,
             "threads": threads,
@@ -68,7 +72,7 @@ class ModalReconstructor(Planned):
             self._apply = self._control.core.apply
         else:
             steps = _ITERATIONS if iterations is None else whole(iterations, "iterations")
-            self._tracker = Tracker(plan, self._basis, steps, self._threads)
+            self._tracker = Tracker(plan, self._basis, steps, bool(warm_start), self._threads)
             if resting is not None:
                 self._tracker.take_as_zero(self.reference_frame)
 
@@ -76,8 +80,11 @@ class ModalReconstructor(Planned):
         """Return the coefficients. Leading axes are a batch, which "nonlinear" takes in order."""
         shape, dtype = self.sensor.frame_shape, self.sensor.dtype
         if is_lazy(frame):
-            if out is not None or self._tracker is not None:
-                raise ValueError("a dask array is mapped lazily: by 'linear', and without `out`")
+            if out is not None or (self._tracker and self._arguments["warm_start"]):
+                raise ValueError(
+                    "a dask array is mapped lazily: without `out`, and by 'linear' or with "
+                    "warm_start=False"
+                )
             batch_shape(cast(Array, frame), shape, "frame")
             return cast(Array, map_lazily(self, frame, len(shape), self._shape, dtype))
         frames = native(numeric(frame, "frame"), dtype)
@@ -93,7 +100,7 @@ class ModalReconstructor(Planned):
     def reset(self) -> None:
         """Make "nonlinear" start the next frame from a flat wavefront."""
         if self._tracker is not None:
-            self._tracker.warm = False
+            self._tracker.previous = None
 
     @property
     def converged(self) -> bool:

@@ -1,4 +1,4 @@
-"""The nonlinear estimator: a few steps of the full model's fit, from the last frame's phase."""
+"""The nonlinear estimator: a few steps of the full model's fit, usually from the last phase."""
 
 from __future__ import annotations
 
@@ -7,34 +7,42 @@ import numpy as np
 from .._arrays import Array
 from .._sensors.model_based import ModelBased
 from .._sensors.plan import SensorPlan
-from .basis import Basis
+from .basis import ModalBasis
+
+_MOST_ROUNDS = 30  # of `iterations` each, for the resting frame
 
 
 class Tracker:
     """Fits every pixel's phase, since what the modes leave out also saturates the sensor."""
 
-    def __init__(self, plan: SensorPlan, basis: Basis, iterations: int, threads: int) -> None:
-        self._fit = ModelBased(plan, "nonlinear", iterations, None, None, threads).core
+    def __init__(
+        self, plan: SensorPlan, basis: ModalBasis, iterations: int, warm_start: bool, threads: int
+    ) -> None:
+        self._fit = ModelBased(plan, "nonlinear", threads, iterations).core
         self._projector, self._threads = basis.projector, threads
+        self._plan, self._warm_start = plan, warm_start
         self._lit = np.flatnonzero(plan.support)
-        self._phase = np.zeros(plan.support.shape, plan.dtype)
-        self._values = np.empty(len(self._lit), plan.dtype)
         self._zero = np.zeros(len(self._projector), plan.dtype)
-        self.warm, self.converged, self.residual = False, True, 0.0
+        self.previous: Array | None = None
+        self.converged = True
 
     def take_as_zero(self, frame: Array) -> None:
         """Subtract this frame's coefficients from all later ones."""
-        zero = np.empty_like(self._zero)
-        for _ in range(30):
-            self.follow(frame, zero)
-            if self.converged:
-                break
-        self._zero, self.warm = zero, False
+        phase, converged = self._solve(frame, None)
+        for _ in range(_MOST_ROUNDS):
+            if not converged:
+                phase, converged = self._solve(frame, phase)
+        self._zero = self._projector @ np.take(phase, self._lit)
 
     def follow(self, frame: Array, out: Array) -> None:
         """Write one frame's coefficients."""
-        (report,) = self._fit.solve(frame, None, self._phase, self.warm, 0.0, False, self._threads)
-        self.warm, self.converged, self.residual = True, report.converged, report.residual
-        np.take(self._phase, self._lit, out=self._values, mode="clip")
-        np.matmul(self._projector, self._values, out=out)
+        phase, self.converged = self._solve(frame, self.previous)
+        if self._warm_start:
+            self.previous = phase
+        np.matmul(self._projector, np.take(phase, self._lit), out=out)
         out -= self._zero
+
+    def _solve(self, frame: Array, start: Array | None) -> tuple[Array, bool]:
+        phase = np.empty(self._plan.support.shape, self._plan.dtype) if start is None else start
+        (report,) = self._fit.solve(frame, None, phase, start is not None, 0, False, self._threads)
+        return phase, report.converged

@@ -55,6 +55,7 @@ class RateEstimate(NamedTuple):
 
     intensity: Array
     rate: Array
+    """dI/dt."""
 
 
 def estimate_rate(

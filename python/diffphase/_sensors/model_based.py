@@ -57,10 +57,10 @@ class ModelBased:
         self,
         plan: SensorPlan,
         method: str,
-        iterations: int | None,
-        tolerance: float | None,
-        regularization: float | None,
         threads: int,
+        iterations: int | None = None,
+        tolerance: float | None = None,
+        regularization: float | None = None,
     ) -> None:
         self._plan, self._threads = plan, threads
         dtype, periodic = plan.dtype, not plan.bounded

@@ -73,7 +73,7 @@ class Reconstructor(Planned):
             ClosedForm(sensor, method, regularization)
             if method in ("filter", "transfer")
             else ModelBased(
-                self._model, method, iterations, tolerance, regularization, self._threads
+                self._model, method, self._threads, iterations, tolerance, regularization
             )
         )
         self._plan.unseen.flags.writeable = False

@@ -59,6 +59,8 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     @_lenient()
     def part(index: tuple[Any, ...]) -> Array:
         values = np.asarray(unit.section[index or ...])
+        if not values.dtype.isnative and values.flags.writeable:  # It is ours: spare a copy.
+            values = values.byteswap(inplace=True).view(values.dtype.newbyteorder())
         if not is_marked:
             return values
         # Astropy ignores a BLANK of 0, and any where BZERO makes the integers unsigned.

@@ -8,6 +8,7 @@ import shutil
 import tempfile
 import tracemalloc
 import zipfile
+from functools import partialmethod
 from pathlib import Path
 
 import h5py
@@ -119,6 +120,8 @@ def fits_tiles():
 )
 def test_a_format_is_asked_once_for_each_layer_of_chunks(save, monkeypatch):
     kind, calls = save(), []
+    # Chunks that fit into HDF5's own cache are left to it.
+    monkeypatch.setattr(h5py.File, "__init__", partialmethod(h5py.File.__init__, rdcc_nbytes=1000))
     with open_sources(find_sources("a"), ReadOptions()) as stack:
         original = kind.__getitem__
         monkeypatch.setattr(kind, "__getitem__", lambda *a: calls.append(a) or original(*a))

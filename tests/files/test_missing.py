@@ -121,7 +121,8 @@ def test_tiff_tiles_that_were_never_written():
     tiles = [FRAMES[0, y : y + 16, x : x + 16] for y in (0, 16) for x in (0, 16, 32)]
     tiles[4] = None
     tifffile.imwrite("a.tif", iter(tiles), shape=(32, 48), dtype="u2", tile=(16, 16))
-    assert_read("a.tif", without(FRAMES[0], np.s_[16:, 16:32]))
+    expected = without(FRAMES[0], np.s_[16:, 16:32])
+    assert_read("a.tif", expected, np.isfinite(expected))
 
 
 @pytest.mark.parametrize(

@@ -162,6 +162,8 @@ def test_a_plates_wells_and_fields():
     with pytest.raises(ValueError, match="field B/1/0 is 2 x 3 x 10 x 12"):
         dp.read_images("a")
     np.testing.assert_array_equal(dp.read_images("a::B/1/0"), PTZYX[0, :2])
+    with pytest.warns(dp.PhaseWarning, match="B/1/0"):
+        assert not dp.read_images("a", lazy=True).data.compute()[2].any()
     np.testing.assert_array_equal(dp.read_images("a/A/1"), PTZYX)
     well = dp.read_images("a::A/1")
     assert [(each.field, each.acquisition) for each in well.positions] == [("0", 7), ("1", 7)]

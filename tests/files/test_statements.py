@@ -76,6 +76,11 @@ def test_zero_and_minus_one_stand_for_unknown(save, size):
     assert (images.pixel_size, images.z) == (None, None)
 
 
+def test_a_z_step_of_one_is_doubted_where_it_is_the_default():
+    ngff(0.5, 1)
+    assert "z step is exactly 1 um" in dp.read_images("a").notes[0]
+
+
 def test_edfs_defaults():
     EdfImage(data=STACK[0], header={"PSize_1": 1, "PSize_2": 1, "WaveLength": 1}).write("a.edf")
     images = dp.read_images("a.edf")

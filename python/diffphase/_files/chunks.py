@@ -51,6 +51,7 @@ def chunk_reader(
         if any(index[axis] + 1 < span.stop for axis, span in spans.items()):
             slabs[key] = slab
         inside = (at - spans[axis].start if axis in spans else at for axis, at in enumerate(index))
-        return np.asarray(slab[tuple(inside)])
+        # A view would keep the whole slab alive while the next is decoded.
+        return np.array(slab[tuple(inside)], copy=slab.size > image or None)
 
     return take

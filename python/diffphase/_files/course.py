@@ -43,7 +43,9 @@ def settled(stack: Stack, dataset: str | None = None, is_one_file: bool = True) 
     metadata = stack.metadata
     letters = metadata.record.get("axes")
     if is_one_file and isinstance(letters, str) and len(letters) == len(stack.axes):
-        stack = replace(stack, axes=re.sub("[^TP]", "Q", letters))
+        letters = re.sub("[^TP]", "Q", letters)
+        if sorted(letters) != sorted(stack.axes):  # The format had no name for one of them.
+            stack = replace(stack, axes=letters)
     positions = metadata.positions
     if len(positions) not in (1, stack.size_along("P")) or positions == (Position(),):
         positions = ()
@@ -65,6 +67,10 @@ def settled(stack: Stack, dataset: str | None = None, is_one_file: bool = True) 
 def are_apart(parts: Sequence[Metadata], width: int) -> bool:
     """Whether each shows another field of view, and not one field again as the stage settles."""
     if any(len(part.positions) != 1 for part in parts):
+        return False
+    if any(
+        p.well is None and p.stage[1:] == (None, None) for part in parts for p in part.positions
+    ):
         return False
     reach = width * (parts[0].pixel_size or (1e-6,))[-1] / 4
 

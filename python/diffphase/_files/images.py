@@ -14,7 +14,7 @@ from .._lazy import report
 from .collection import open_sources
 from .limits import DEFAULT_MAX_BYTES, check_bytes
 from .metadata import COURSE, OPTICS, Course, Optics
-from .missing import notes_on_zeros
+from .missing import ever_recorded, notes_on_zeros
 from .names import PathLike, Source, find_sources
 from .stack import ReadOptions, Stack
 
@@ -87,7 +87,7 @@ def read_images(
         axes=axes + "YX",
         dark=references.get("dark"),
         flat=references.get("flat"),
-        valid=references.get("valid"),
+        valid=references.get("valid") if lazy or "valid" in references else ever_recorded(data),
         notes=metadata.notes + (() if lazy else notes_on_zeros(data)),
         unit=metadata.value_unit,
         **{name: getattr(metadata, name) for name in (*OPTICS, *COURSE)},
@@ -108,7 +108,7 @@ def _lazy_array(sources: list[Source], options: ReadOptions, stack: Stack) -> An
     # With a file for each entry, a chunk need not look at the other files' headers.
     file_each = len(sources) == shape[0] > 1 and not stack.metadata.files
     fields = [position.dataset for position in stack.metadata.positions]
-    if len(sources) == 1 and stack.metadata.plate and stack.axes[:1] == "P" and all(fields):
+    if len(sources) == 1 and sources[0].path.is_dir() and stack.metadata.plate and len(fields) > 1:
         sources, file_each = [Source(sources[0].path, field) for field in fields], True
     name = f"read-images-{os.urandom(16).hex()}"
     graph = {
@@ -116,7 +116,7 @@ def _lazy_array(sources: list[Source], options: ReadOptions, stack: Stack) -> An
             _Chunk(
                 sources[start : start + length] if file_each else sources,
                 options,
-                0 if file_each else start,
+                None if file_each else start,
                 (length, *shape[1:]),
                 stack.dtype,
             ),
@@ -130,28 +130,30 @@ def _lazy_array(sources: list[Source], options: ReadOptions, stack: Stack) -> An
 
 @dataclass(frozen=True)
 class _Chunk:
-    """Reads entries of the first axis. An unreadable image is dark, which every solver reports."""
+    """Reads entries of the first axis. An unreadable image is NaN or dark: solvers report both."""
 
     sources: list[Source]
     options: ReadOptions
-    start: int
+    start: int | None
+    """None if the sources hold just these entries."""
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
     def __call__(self) -> Array:
-        chunk = np.zeros(self.shape, self.dtype)
-        first = self.start * math.prod(self.shape[1:-2])
+        chunk = np.full(self.shape, np.nan if self.dtype.kind == "f" else 0, self.dtype)
+        first = (self.start or 0) * math.prod(self.shape[1:-2])
         try:
             with open_sources(self.sources, self.options) as stack:
+                if self.start is None and stack.count != math.prod(self.shape[:-2]):
+                    raise ValueError(f"{self.sources[0]} differs in size from the others")
                 for index, image in enumerate(chunk.reshape(-1, *self.shape[-2:]), first):
                     try:
                         image[...] = stack.read(index)
                     except ValueError as error:
-                        _report(error)
+                        self._report(error)
         except ValueError as error:
-            _report(error)
+            self._report(error)
         return chunk
 
-
-def _report(error: ValueError) -> None:
-    report(f"{error}; zeros stand in its place")
+    def _report(self, error: ValueError) -> None:
+        report(f"{error}; {'NaNs' if self.dtype.kind == 'f' else 'zeros'} stand in its place")

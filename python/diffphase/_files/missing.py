@@ -145,6 +145,15 @@ def absent_as_nan(stack: Stack) -> Stack:
     return replace(stack, dtype=dtype, read=read, absent=None, metadata=stack.metadata.noting(note))
 
 
+def ever_recorded(images: Array) -> Array | None:
+    """False at the pixels that are NaN in every image; None if that is all or none of them."""
+    missing = np.ones(images.shape[-2:], bool)
+    for place in np.ndindex(images.shape[:-2]):
+        if not (missing := missing & np.isnan(images[place])).any():
+            return None
+    return None if missing.all() else ~missing
+
+
 def notes_on_zeros(images: Array) -> tuple[str, ...]:
     """Some formats cannot say that the room for an image was never filled."""
     is_dark = ~images[..., images.shape[-2] // 2, :].any(axis=-1)

@@ -4,6 +4,7 @@ To add a format, give it a row in `_FORMATS` and a module with `open_stack`.
 """
 
 import importlib
+import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -111,7 +112,9 @@ def naming(path: Path) -> Iterator[None]:
         raise
     except OSError as error:
         kind = type(error) if error.errno else ValueError
-        raise kind(f"cannot read {path}: {error.strerror or error}") from error
+        other = Path(os.fsdecode(error.filename or path)).name
+        which = f" ({other})" if other != path.name else ""
+        raise kind(f"cannot read {path}: {error.strerror or error}{which}") from error
     except ValueError as error:
         raise ValueError(f"cannot read {path}: {error}") from error
     except Exception as error:  # A damaged file can fail anywhere in a decoder.

@@ -33,6 +33,14 @@ def _load_filters(dataset: Any) -> bool:
     return bool(settings.get_nfilters())
 
 
+def _fits_own_cache(dataset: Any) -> bool:
+    """Whether HDF5 itself keeps all the chunks around a step along the first axis."""
+    slots, room, _ = dataset.id.get_access_plist().get_chunk_cache()
+    count = count_chunks(dataset.shape[1:], dataset.chunks[1:])
+    size = count * math.prod(dataset.chunks) * dataset.dtype.itemsize
+    return bool(size <= room and count <= slots // 8)
+
+
 def _sources(dataset: Any) -> Iterator[tuple[Any, list[Any]]]:
     """Each dataset that a virtual one draws on, open for the moment, with its mappings."""
     own, absent = Path(dataset.file.filename), []
@@ -90,7 +98,7 @@ def _survey(dataset: Any, depth: int) -> tuple[tuple[int, ...], Coverage | None,
     """What is decoded at once; what was written, unless all was; and the value of the rest."""
     shape, fill = dataset.shape, dataset.fillvalue
     if not dataset.is_virtual:
-        chunks = dataset.chunks if _load_filters(dataset) else ()
+        chunks = dataset.chunks if _load_filters(dataset) and not _fits_own_cache(dataset) else ()
         corners: list[tuple[int, ...]] = []
         if not dataset.chunks:
             is_whole = dataset.id.get_storage_size() or dataset.external or not dataset.size

@@ -52,7 +52,11 @@ def _image(folder: Path, outer: dict[str, Any], described: Metadata, options: Re
     array = stored(open_node(folder), folder, options.max_bytes)
     metadata = ngff.pyramid_metadata(pyramid, len(array.shape)).completed(described)
     metadata = metadata.recorded(decode_record(attributes.get("diffphase"))).doubting_ones()
-    return stack_of(array, replace(options, planes_last=False), metadata)
+    stack = stack_of(array, replace(options, planes_last=False), metadata)
+    if metadata.z_step == 1e-6 and not described.z_step and stack.size_along("Z") > 1:
+        note = "the file's z step is exactly 1 um, which is also OME-Zarr's default: check it"
+        return replace(stack, metadata=stack.metadata.noting(note))
+    return stack
 
 
 def _series(root: Path, attributes: dict[str, Any]) -> tuple[list[str], Description]:

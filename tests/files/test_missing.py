@@ -190,6 +190,10 @@ def test_virtual_datasets():
     assert_read("a.h5", without(FRAMES, np.s_[1::2]))
     save_virtual([np.s_[:]], written=slice(4))
     assert_read("a.h5", without(FRAMES, np.s_[4:]))
+    with h5py.File("0.h5", "w") as file:
+        file["data"] = FRAMES[:4]
+    with pytest.raises(ValueError, match="fewer images than are mapped"):
+        dp.read_images("a.h5")
 
 
 @pytest.mark.parametrize(

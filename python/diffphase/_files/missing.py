@@ -1,5 +1,6 @@
 """What was never recorded is NaN, where the formats' libraries would give zeros."""
 
+import functools
 import math
 import os
 from collections.abc import Iterable, Sequence
@@ -42,6 +43,12 @@ class Coverage:
         ones = np.ones_like(starts)
         return cls(shape, np.stack([starts, starts + sizes, ones, ones], axis=-1))
 
+    @functools.cached_property
+    def _in_order(self) -> tuple[Array, Array, Array]:
+        """The pieces by their start along the first axis, those starts, and how far they reach."""
+        pieces = self.pieces[np.argsort(self.pieces[:, 0, 0])]
+        return pieces, pieces[:, 0, 0].copy(), np.maximum.accumulate(pieces[:, 0, 1])
+
     def mask(self, index: tuple[Any, ...] = ()) -> Array:
         """True where `array[index]` was written."""
         index += (slice(None),) * (len(self.shape) - len(index))
@@ -50,9 +57,11 @@ class Coverage:
             for at, size in zip(index, self.shape, strict=True)
         ]
         low, high = (np.array([along[end] for along in places]) for end in (0, -1))
-        near = ((self.pieces[..., 0] <= high) & (self.pieces[..., 1] > low)).all(axis=1)
+        pieces, starts, reach = self._in_order
+        pieces = pieces[reach.searchsorted(low[0], "right") : starts.searchsorted(high[0], "right")]
+        near = ((pieces[..., 0] <= high) & (pieces[..., 1] > low)).all(axis=1)
         mask = np.zeros([len(along) for along in places], bool)
-        for piece in self.pieces[near]:
+        for piece in pieces[near]:
             box = tuple(
                 slice(max(start - first, 0), stop - first)
                 for (start, stop, _, _), first in zip(piece, low, strict=True)

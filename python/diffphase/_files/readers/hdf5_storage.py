@@ -11,6 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..._arrays import Array
 from ..limits import check_bytes
 from ..missing import Coverage, count_chunks, with_gaps
 from ..stack import StoredArray
@@ -132,12 +133,24 @@ def _is_short(source: Any, parts: list[Any]) -> bool:
 def as_written(dataset: Any, max_bytes: int) -> StoredArray:
     """A dataset's plain values, with NaN where HDF5 would fill in."""
     check_bytes(dataset.chunks or (), dataset.dtype, max_bytes)
-    array = StoredArray(dataset.shape, dataset.dtype, lambda index: np.asarray(dataset[index]))
+
+    def part(index: tuple[Any, ...]) -> Array:
+        try:
+            return np.asarray(dataset[index])
+        except OSError as error:
+            if not dataset.is_virtual:
+                raise
+            raise ValueError(
+                f"a file behind {dataset.name} is damaged, or holds fewer images than are mapped "
+                f"from it, as after a stopped run: read that file itself ({error})"
+            ) from error
+
+    array = StoredArray(dataset.shape, dataset.dtype, part)
     if dataset.dtype.kind not in "iuf":
         return array
     chunks, written, fill = _survey(dataset, _DEEPEST)
     array = replace(array, chunks=chunks)
     if written is None:
         return array
-    cause = "lie in no file that is present" if dataset.is_virtual else "were never written"
+    cause = "were never written" + ", or are mapped from no file that exists" * dataset.is_virtual
     return with_gaps(array, written, fill, f"parts of {dataset.name} {cause}")

@@ -81,6 +81,8 @@ def _absent(file: Any, count: int) -> Array:
 def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     # Given a stream, the library asks nothing of the file's name.
     file = resources.enter_context(nd2.ND2File(resources.enter_context(path.open("rb"))))
+    if file.attributes.compressionType == "lossy" and not file.is_legacy:
+        raise ValueError("its lossy compression cannot be read; export it from NIS-Elements")
     sizes = dict(file.sizes)
     loops = {axis: size for axis, size in sizes.items() if axis not in "CYXS"}
     is_blue_first = "S" in sizes and not file.is_legacy

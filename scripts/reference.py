@@ -11,15 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import diffphase as dp
-from diffphase._curvature.result import CurvatureResult
-from diffphase._sensors.calibration import Calibration
 
 PAGE = Path(__file__).parents[1] / "docs" / "reference.md"
 # Users get these from calls, and never build them.
 RETURNED = (
     dp.Result,
-    Calibration,
-    CurvatureResult,
+    dp.Calibration,
+    dp.CurvatureResult,
     dp.Diagnostic,
     dp.Gradient,
     dp.Images,

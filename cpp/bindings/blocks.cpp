@@ -1,6 +1,6 @@
 #include "bindings/arrays.hpp"
-#include "core/fit/curvature.hpp"
 #include "core/fit/minimiser.hpp"
+#include "core/fit/smoothness.hpp"
 
 namespace diffphase::bindings {
 namespace {
@@ -34,27 +34,27 @@ template <class T>
 void bind_priors(py::module_& module) {
   const py::class_<Prior<T>, std::shared_ptr<Prior<T>>> prior(module,
                                                               class_name<T>("Prior").c_str());
-  py::class_<Curvature<T>, Prior<T>, std::shared_ptr<Curvature<T>>>(
-      module, class_name<T>("Curvature").c_str())
-      .def("halving_weight", &Curvature<T>::halving_weight)
-      .def("uncertainty", &Curvature<T>::uncertainty)
+  py::class_<SmoothnessPrior<T>, Prior<T>, std::shared_ptr<SmoothnessPrior<T>>>(
+      module, class_name<T>("SmoothnessPrior").c_str())
+      .def("halving_weight", &SmoothnessPrior<T>::halving_weight)
+      .def("uncertainty", &SmoothnessPrior<T>::uncertainty)
       .def("resolved",
-           [](const Curvature<T>& self, double weight) { return self.resolved(weight, 1); })
+           [](const SmoothnessPrior<T>& self, double weight) { return self.resolved(weight, 1); })
       .def("roughness",
-           [](const Curvature<T>& self, const Array<T>& x) {
+           [](const SmoothnessPrior<T>& self, const Array<T>& x) {
              return self.add_penalty(read(x, self.size()), {}, nullptr);
            })
-      .def("precondition", [](const Curvature<T>& self, Array<T>& x, double weight) {
+      .def("precondition", [](const SmoothnessPrior<T>& self, Array<T>& x, double weight) {
         T* values = write(x, self.size());
         self.precondition(values, values, {weight}, 1);
       });
   module.def(
-      "curvature",
+      "smoothness",
       [](const Array<T>& domain, const Array<T>& sensitivity, const Array<T>& divisor, Basis basis,
          const std::vector<double>& axis_weights, const OptionalArray<std::uint8_t>& islands,
          const std::vector<double>& piston_sensitivity) {
         const auto size = static_cast<size_t>(domain.size());
-        return std::make_shared<Curvature<T>>(CurvatureSetup<T>{
+        return std::make_shared<SmoothnessPrior<T>>(SmoothnessSetup<T>{
             extents_of(domain), basis, axis_weights, read(domain, size), read(sensitivity, size),
             read(divisor, size), read(islands, size), piston_sensitivity});
       },
@@ -76,8 +76,8 @@ void bind_blocks(py::module_& module) {
   bind_priors<T>(module);
   const py::class_<Block<T>> block(module, class_name<T>("Block").c_str());
   module.def("block", [](const std::string& name, const std::shared_ptr<Prior<T>>& prior,
-                         size_t copies, double weight, double ceiling) {
-    return Block<T>{name, prior, copies, weight, ceiling};
+                         size_t copies, double weight, double max_weight) {
+    return Block<T>{name, prior, copies, weight, max_weight};
   });
   module.def(
       "minimise",

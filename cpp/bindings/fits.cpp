@@ -57,7 +57,7 @@ void register_fits(py::module_& module) {
       .def_readonly("residual", &FitReport::residual)
       .def_readonly("unexplained", &FitReport::unexplained)
       .def_readonly("flux", &FitReport::flux)
-      .def_readonly("rivalry", &FitReport::rivalry)
+      .def_readonly("ambiguity", &FitReport::ambiguity)
       .def_readonly("smoothing", &FitReport::smoothing);
   bind_fit<double>(module);
   bind_fit<float>(module);

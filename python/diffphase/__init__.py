@@ -3,6 +3,7 @@
 from . import _moved, operators
 from ._calibration.calibrate import calibrate
 from ._calibration.pictures import calibrate_pyramid, calibrate_zernike
+from ._curvature.result import CurvatureResult
 from ._curvature.solver import curvature
 from ._diagnostics import Diagnostic
 from ._errors import PhaseWarning, PluginError
@@ -20,6 +21,7 @@ from ._rates.modulation import Modulation
 from ._rates.rates import RateEstimate, estimate_rate, intensity_rate, phase_rate
 from ._rates.retrieval import retrieve
 from ._result import Result
+from ._sensors.calibration import Calibration
 from ._sensors.derivatives import Gradient
 from ._sensors.reconstructor import Reconstructor
 from ._sensors.sensor import Sensor
@@ -32,6 +34,8 @@ from ._version import __version__ as __version__
 _moved.answer_to_former_names()
 
 __all__ = [
+    "Calibration",
+    "CurvatureResult",
     "Detector",
     "Diagnostic",
     "Gradient",

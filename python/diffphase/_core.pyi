@@ -88,14 +88,14 @@ def optical_model(
 class Prior: ...
 
 @type_check_only
-class Curvature(Prior):
+class SmoothnessPrior(Prior):
     def halving_weight(self, cycles: float, /) -> float: ...
     def uncertainty(self, weight: float, /) -> float: ...
     def resolved(self, weight: float, /) -> float: ...
     def roughness(self, x: Array, /) -> float: ...
     def precondition(self, x: Array, weight: float, /) -> None: ...
 
-def curvature(
+def smoothness(
     domain: Array,
     sensitivity: Array,
     divisor: Array,
@@ -103,13 +103,13 @@ def curvature(
     axis_weights: Sequence[float],
     islands: Array | None,
     piston_sensitivity: Sequence[float],
-) -> Curvature: ...
+) -> SmoothnessPrior: ...
 def ridge(sensitivity: Array, stiffness: Array, reach: float) -> Prior: ...
 
 @type_check_only
 class Block: ...
 
-def block(name: str, prior: Prior, copies: int, weight: float, ceiling: float, /) -> Block: ...
+def block(name: str, prior: Prior, copies: int, weight: float, max_weight: float, /) -> Block: ...
 def minimise(
     objective: Callable[[Array, Array], tuple[float, float]],
     blocks: Sequence[Block],
@@ -137,7 +137,7 @@ class FitReport:
     residual: float
     unexplained: float
     flux: float
-    rivalry: float
+    ambiguity: float
     smoothing: float
 
 @type_check_only

@@ -179,19 +179,23 @@ def test_wrong_arguments_are_refused(calibrated, taken):
 
 
 @pytest.mark.parametrize(
-    ("spoil", "message"),
+    ("spoil", "code"),
     [
-        (lambda p, f: (f[:1], None), "fewer than 3 frames that differ"),
-        (lambda p, f: (f[[1, 1, 1]], None), "fewer than 3 frames that differ"),
-        (lambda p, f: (f[:4], -p[:4]), "order, sign"),
+        (lambda p, f: (f[:1], None), "few-frames"),
+        (lambda p, f: (f[[1, 1, 1]], None), "few-frames"),
+        (lambda p, f: (f[:4], -p[:4]), "phases-mismatch"),
         (lambda p, f: (np.minimum(f[:3], np.quantile(f, 0.995)), None), "saturated"),
-        (lambda p, f: ([*f[:4], np.roll(f[4], 3, 0)], None), "frame 4 fits far worse"),
-        (lambda p, f: (Bench(sides=3).frames(3)[1], None), "unexplained"),
+        (lambda p, f: ([*f[:4], np.roll(f[4], 3, 0)], None), "outlying-frame"),
+        (lambda p, f: (Bench(sides=3).frames(3)[1], None), "model-mismatch"),
     ],
 )
-def test_doubtful_frames_give_no_confident_sensor(calibrated, taken, spoil, message):
-    with pytest.warns(dp.PhaseWarning, match=message) as caught:
+def test_doubtful_frames_give_no_confident_sensor(calibrated, taken, spoil, code):
+    with pytest.warns(dp.PhaseWarning) as caught:
         sensor = dp.calibrate(calibrated, *spoil(*taken))
+    assert code in sensor.calibration.codes
+    if code == "outlying-frame":  # It hides no other.
+        assert "frame 4 fits far worse" in sensor.calibration.warnings[0]
+        assert "model-mismatch" in sensor.calibration.codes
     assert sensor.calibration.warnings == tuple(str(one.message) for one in caught)
 
 

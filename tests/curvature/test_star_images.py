@@ -66,7 +66,16 @@ def test_a_faint_star_warns_and_knows_its_error():
         result = dp.curvature(*images, **SMALL)
     error, _ = error_of(result, lambda y, x: 0.3 * astigmatism_and_coma(y, x))
     assert error / 3 < result.error < 3 * error
+    assert "noisy" in result.codes
     assert result.background == pytest.approx(50, abs=1)
+
+
+def test_two_images_from_one_side_are_reported(pair):
+    again = star_pair(astigmatism_and_coma, SMALL, seed=1)[0]
+    with pytest.warns(dp.PhaseWarning):
+        result = dp.curvature(pair[0], again, **SMALL)
+    assert isinstance(result, dp.CurvatureResult)
+    assert "one-sided" in result.codes
 
 
 @pytest.mark.parametrize(

@@ -63,7 +63,9 @@ def test_errors_count_a_residual_that_is_not_white():
         data = replace(data, images=3 * ndimage.uniform_filter(data.images, (1, 2, 2), mode="wrap"))
         found = fit(Picture(), data, parameters, PATIENT)
         misses.append(found.values["plane"])
-        claims.append(found.uncertainty("plane", data.residuals(found.terms["image"][None])).std)
+        claims.append(
+            found.uncertainty("plane", residuals=data.residuals(found.terms["image"][None])).std
+        )
     white = found.uncertainty("plane").std
     assert np.std(misses / white) > 2.5
     assert np.std(np.divide(misses, claims)) < 1.5

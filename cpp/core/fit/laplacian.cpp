@@ -71,9 +71,9 @@ void Laplacian<T>::add(const T* x, double weight, T* out) const {
       for (size_t first = 0; periodic_ && first < pixels(); first += span) {
         for (size_t near = first, far = first + span - stride; near < first + stride;
              ++near, ++far) {
-          const T pull = wrap * domain_[near] * domain_[far] * (x[near] - x[far]);
-          out[near] += pull;
-          out[far] -= pull;
+          const T slope = wrap * domain_[near] * domain_[far] * (x[near] - x[far]);
+          out[near] += slope;
+          out[far] -= slope;
         }
       }
     }

@@ -17,39 +17,31 @@ Outcome Minimiser<T>::run(Objective<T>& objective, T* x, const Schedule& schedul
   stored_ = 0;
   strengths_ = schedule.first;
   const Scales scales = objective.scales();
-  // With fewer pixels than unknowns a perfect fit is not yet the flattest one.
-  const bool open = schedule.assumed_variance > 0;
-  const double enough =
-      (open ? 0 : stop.tolerance * stop.tolerance * scales.signal) + scales.rounding;
+  const double enough = stop.tolerance * stop.tolerance * scales.signal + scales.rounding;
   cost_ = objective.evaluate(x, gradient_.data());
-  Evidence evidence = weigh(x, schedule, scales.samples);
+  Evidence evidence = weigh(x, scales.samples);
   for (size_t block = 0; schedule.warm && block < kMostBlocks; ++block) {
     strengths_[block].weight = std::min(strengths_[block].weight, evidence.strengths[block].weight);
   }
   cost_.penalty += unknowns_.add_penalties(x, strengths_, gradient_.data()) / 2;
 
   Outcome outcome;
-  double usual_promise = total();
-  for (size_t quiet = 0;
-       outcome.iterations < stop.iterations && 2 * cost_.misfit > enough && quiet < 3;) {
+  for (size_t small_steps = 0;
+       outcome.iterations < stop.iterations && 2 * cost_.misfit > enough && small_steps < 3;) {
     ++outcome.iterations;
-    const double promise = choose_direction();
+    const double decrement = choose_direction();
     const bool had_memory = stored_ > 0;
-    const double moved = promise > 0 ? line_search(objective, x, promise) : 0;
+    const double moved = decrement > 0 ? line_search(objective, x, decrement) : 0;
     if (moved == 0) stored_ = 0;
     if (moved == 0 && had_memory) continue;
 
-    evidence = weigh(x, schedule, scales.samples);
-    usual_promise += 0.3 * (promise - usual_promise);
+    evidence = weigh(x, scales.samples);
     // Done when a step is small beside the result, or beside what the noise leaves uncertain.
-    // What only the penalties decide moves in many small steps, so there their trend counts.
-    const bool still =
-        open ? moved == 0 || usual_promise < 10 * stop.tolerance * total()
-             : moved <= stop.tolerance * std::sqrt(dot(x, x, size_, threads)) ||
-                   promise < schedule.negligible * evidence.resolved * evidence.variance;
-    quiet = still && evidence.settled ? quiet + 1 : 0;
-    outcome.converged = quiet == 3;
-    if (!evidence.settled && (still || promise < schedule.gate * total())) {
+    const bool still = moved <= stop.tolerance * std::sqrt(dot(x, x, size_, threads)) ||
+                       decrement < schedule.negligible * evidence.resolved * evidence.variance;
+    small_steps = still && evidence.settled ? small_steps + 1 : 0;
+    outcome.converged = small_steps == 3;
+    if (!evidence.settled && (still || decrement < schedule.gate * total())) {
       reweigh(x, evidence.strengths, schedule.shrink);
     }
   }
@@ -67,7 +59,7 @@ double Minimiser<T>::inner(const Buffer<T>& a, const Buffer<T>& b) const {
 }
 
 template <class T>
-auto Minimiser<T>::weigh(const T* x, const Schedule& schedule, double samples) const -> Evidence {
+auto Minimiser<T>::weigh(const T* x, double samples) const -> Evidence {
   const std::vector<Block<T>>& blocks = unknowns_.blocks();
   Evidence evidence{strengths_};
   std::array<double, kMostBlocks> resolved{};
@@ -77,14 +69,13 @@ auto Minimiser<T>::weigh(const T* x, const Schedule& schedule, double samples) c
     evidence.resolved += resolved[b];
   }
   const double spare_samples = std::max(samples - evidence.resolved, 0.1 * samples);
-  // The residual of an open fit jumps from step to step, and the weights must not follow it.
-  evidence.variance = std::max(2 * cost_.misfit / spare_samples, 0.01 * schedule.assumed_variance);
+  evidence.variance = 2 * cost_.misfit / spare_samples;
   for (size_t b = 0; b < blocks.size(); ++b) {
-    const double ceiling = blocks[b].ceiling;
-    if (ceiling <= 0) continue;
+    const double max_weight = blocks[b].max_weight;
+    if (max_weight <= 0) continue;
     const double roughness = unknowns_.roughness(x, b, strengths_[b]);
     const double support = evidence.variance * resolved[b];
-    const double wanted = support < ceiling * roughness ? support / roughness : ceiling;
+    const double wanted = support < max_weight * roughness ? support / roughness : max_weight;
     const double now = strengths_[b].weight;
     evidence.strengths[b].weight = wanted;
     evidence.settled = evidence.settled && wanted < 1.3 * now && now < 1.3 * wanted;
@@ -135,7 +126,7 @@ double Minimiser<T>::choose_direction() {
 
 // Moves x downhill and returns how far, or 0 if rounding hides any descent.
 template <class T>
-double Minimiser<T>::line_search(Objective<T>& objective, T* x, double promise) {
+double Minimiser<T>::line_search(Objective<T>& objective, T* x, double decrement) {
   const double norm = std::sqrt(inner(direction_, direction_));
   double length = objective.quadratic() ? 1 : unknowns_.safe_length(direction_.data(), threads_);
   for (size_t attempt = 0; attempt < 8; ++attempt) {
@@ -143,14 +134,14 @@ double Minimiser<T>::line_search(Objective<T>& objective, T* x, double promise) 
     add_scaled(trial_.data(), -length, direction_.data(), size_, threads_);
     Cost cost = objective.evaluate(trial_.data(), trial_gradient_.data());
     cost.penalty += unknowns_.add_penalties(trial_.data(), strengths_, trial_gradient_.data()) / 2;
-    if (objective.quadratic()) return exact_step(x, promise, cost.misfit + cost.penalty) * norm;
+    if (objective.quadratic()) return exact_step(x, decrement, cost.misfit + cost.penalty) * norm;
     const double gain = total() - cost.misfit - cost.penalty;
-    if (gain >= 1e-4 * length * promise) {
+    if (gain >= 1e-4 * length * decrement) {
       cost_ = cost;
       accept(x, length, 1);
       return length * norm;
     }
-    const double parabola = 0.5 * length * promise / (length * promise - gain);
+    const double parabola = 0.5 * length * decrement / (length * decrement - gain);
     length *= parabola > 0.1 ? std::min(parabola, 0.5) : 0.1;
   }
   return 0;
@@ -158,10 +149,10 @@ double Minimiser<T>::line_search(Objective<T>& objective, T* x, double promise) 
 
 // On a quadratic one trial gives the exact minimum, and L-BFGS becomes conjugate gradients.
 template <class T>
-double Minimiser<T>::exact_step(T* x, double promise, double trial_total) {
-  const double curvature = promise - inner(trial_gradient_, direction_);
+double Minimiser<T>::exact_step(T* x, double decrement, double trial_total) {
+  const double curvature = decrement - inner(trial_gradient_, direction_);
   if (!(curvature > 0)) return 0;
-  const double length = promise / curvature;
+  const double length = decrement / curvature;
   accept(x, length, length);
   cost_.penalty = 0;
   for (size_t b = 0; b < unknowns_.blocks().size(); ++b) {

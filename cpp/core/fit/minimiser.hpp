@@ -1,9 +1,11 @@
-// The one nonlinear solver: preconditioned L-BFGS on an objective plus its blocks' penalties.
+// The one nonlinear solver: preconditioned L-BFGS (Liu and Nocedal, Math. Program. 45, 503, 1989)
+// on an objective plus its blocks' penalties.
 //
-// A penalty's weight follows MacKay's evidence rule, noise variance x resolved unknowns /
-// roughness, with the residual standing in for the noise. A large early residual keeps the weight
-// high, so low spatial frequencies are fitted first. It then falls to the level that the noise
-// warrants, which is zero on exact data, and further iterations change nothing.
+// A penalty's weight follows the evidence (MacKay, Neural Computation 4, 415, 1992): noise variance
+// x resolved unknowns / roughness, with the residual standing in for the noise. A large early
+// residual keeps the weight high, so low spatial frequencies are fitted first. It then falls to the
+// level that the noise warrants, which is zero on exact data, and further iterations change
+// nothing.
 #pragma once
 
 #include "core/base/conjugate_gradients.hpp"
@@ -16,9 +18,7 @@ struct Schedule {
   Strengths first{};     // to start from
   bool warm = false;     // start lower if the first guess already warrants it
   double shrink = 0.03;  // the most that the weights fall at once,
-  double gate = 1;       // which they may when a step promises less than this share of the total
-  // Positive where the data leave the result open: the noise that the penalties assume.
-  double assumed_variance = 0;
+  double gate = 1;  // which they may when a step's decrement is less than this share of the total
   // A step is not worth taking if it gains less than this share of what fitting the noise gains.
   double negligible = 1e-3;
 };
@@ -57,11 +57,11 @@ class Minimiser {
   Pair& recent(size_t age) { return pairs_[(newest_ + pairs_.size() - age) % pairs_.size()]; }
   [[nodiscard]] double inner(const Buffer<T>& a, const Buffer<T>& b) const;
   [[nodiscard]] double total() const { return cost_.misfit + cost_.penalty; }
-  Evidence weigh(const T* x, const Schedule& schedule, double samples) const;
+  Evidence weigh(const T* x, double samples) const;
   void reweigh(const T* x, const Strengths& wanted, double shrink);
   double choose_direction();
-  double line_search(Objective<T>& objective, T* x, double promise);
-  double exact_step(T* x, double promise, double trial_total);
+  double line_search(Objective<T>& objective, T* x, double decrement);
+  double exact_step(T* x, double decrement, double trial_total);
   void accept(T* x, double length, double gradient_share);
 
   const Unknowns<T>& unknowns_;

@@ -4,7 +4,7 @@
 #include <limits>
 
 #include "core/base/frame_checks.hpp"
-#include "core/fit/anchor.hpp"
+#include "core/fit/misfit_plan.hpp"
 #include "core/fit/objective.hpp"
 
 namespace diffphase {
@@ -12,32 +12,32 @@ namespace diffphase {
 template <class T>
 class Misfit final : public Objective<T> {
  public:
-  [[gnu::noinline]] Misfit(const Model<T>& model, const Anchor<T>& anchor)
+  [[gnu::noinline]] Misfit(const Model<T>& model, const MisfitPlan<T>& plan)
       : model_(model),
-        anchor_(anchor),
+        plan_(plan),
         data_(model.outputs()),
         residual_(model.outputs()),
-        pull_(model.outputs()),
+        frames_(model.outputs()),
         totals_(model.camera().frames()),
         reference_totals_(model.camera().frames()) {
     if (quadratic()) return;
     state_ = model.make_state();
-    if (anchor.loss == Loss::amplitude) roots_.resize(model.outputs());
+    if (plan.loss == Loss::amplitude) roots_.resize(model.outputs());
   }
 
-  [[nodiscard]] bool quadratic() const override { return anchor_.loss == Loss::linearised; }
+  [[nodiscard]] bool quadratic() const override { return plan_.loss == Loss::linearised; }
   [[nodiscard]] double flux() const { return flux_; }
 
   // Takes the frames to fit. `weights` replaces the planned ones unless it is null.
   [[gnu::noinline]] void load(const T* frames, const T* weights, FrameScale scale, size_t threads) {
     threads_ = threads;
-    weights_ = weights != nullptr ? weights : anchor_.weights.data();
+    weights_ = weights != nullptr ? weights : plan_.weights.data();
     normalise_ = scale.flux == 0 && !scale.difference;
     const T* w = weights_;
-    const T* reference = anchor_.frames.data();
+    const T* reference = plan_.frames.data();
     for_frames([&](size_t f, size_t at, size_t count) {
       const double total = valid_sum(frames, at, count);
-      normalise_ || anchor_.loss == Loss::amplitude ? require_light(total) : require_finite(total);
+      normalise_ || plan_.loss == Loss::amplitude ? require_light(total) : require_finite(total);
       reference_totals_[f] = valid_sum(reference, at, count);
       flux_ = normalise_ ? total / reference_totals_[f] : scale.flux > 0 ? scale.flux : 1;
       const T known = quadratic() && !scale.difference ? 1 : 0;
@@ -45,7 +45,7 @@ class Misfit final : public Objective<T> {
         data[i] = w[at + i] > 0 ? gain * frames[at + i] - known * reference[at + i] : T{0};
       });
     });
-    if (anchor_.loss != Loss::amplitude) return;
+    if (plan_.loss != Loss::amplitude) return;
     set_offset(0);
     // A frame that is mostly noise shows it before any fit. A photon's worth is variance / mean.
     subtract(data_.data(), reference);
@@ -56,7 +56,7 @@ class Misfit final : public Objective<T> {
   // At a few photons a pixel the square root is biased; an offset of two photons cures that.
   // `variance` is that of a residual. Tells whether the loss changed.
   [[gnu::noinline]] bool allow_for_noise(double variance) {
-    const bool faint = anchor_.loss == Loss::amplitude && 4 * variance > offset_;
+    const bool faint = plan_.loss == Loss::amplitude && 4 * variance > offset_;
     if (faint) set_offset(8 * variance);
     return faint;
   }
@@ -66,32 +66,32 @@ class Misfit final : public Objective<T> {
       respond(x);
       add_scaled(residual_.data(), -1.0, data_.data(), size(), threads_);
     } else {
-      model_.evaluate(x, pull_.data(), &state_, threads_);
-      if (anchor_.loss == Loss::amplitude) return {finish_amplitude(gradient)};
-      subtract(pull_.data(), data_.data());
+      model_.evaluate(x, frames_.data(), &state_, threads_);
+      if (plan_.loss == Loss::amplitude) return {finish_amplitude(gradient)};
+      subtract(frames_.data(), data_.data());
     }
-    pull_back(residual_.data(), gradient);
+    apply_adjoint(residual_.data(), gradient);
     return {energy(residual_.data()) / 2};
   }
 
   // The linearised loss in parts, for conjugate gradients: J'W d with |d|^2, |J p|^2, J'W J p.
   [[gnu::noinline]] double project_data(T* out) {
-    pull_back(data_.data(), out);
+    apply_adjoint(data_.data(), out);
     return energy(data_.data());
   }
   [[gnu::noinline]] double response_energy(const T* step) {
     respond(step);
     return energy(residual_.data());
   }
-  [[gnu::noinline]] void project_response(T* out) { pull_back(residual_.data(), out); }
+  [[gnu::noinline]] void project_response(T* out) { apply_adjoint(residual_.data(), out); }
 
   [[nodiscard, gnu::noinline]] Scales scales() const override {
     const T* w = weights_;
     const T* data = data_.data();
-    const T* reference = anchor_.frames.data();
+    const T* reference = plan_.frames.data();
     const double epsilon = 8 * std::numeric_limits<T>::epsilon();
     const double samples = sum(size(), threads_, [=](size_t i) { return w[i] > 0 ? T{1} : T{0}; });
-    if (anchor_.loss == Loss::amplitude) {
+    if (plan_.loss == Loss::amplitude) {
       const double signal = sum(
           size(), threads_, [=, roots = roots_.data(), offset = static_cast<T>(offset_)](size_t i) {
             const T change = roots[i] - std::sqrt(reference[i] + offset);
@@ -119,7 +119,7 @@ class Misfit final : public Objective<T> {
 
   // The flux after the last evaluation: a stop or a crop loses a share that depends on the phase.
   [[nodiscard]] double fitted_flux() const {
-    const bool rescaled = normalise_ && anchor_.loss == Loss::amplitude;
+    const bool rescaled = normalise_ && plan_.loss == Loss::amplitude;
     return rescaled ? flux_ * reference_totals_.back() / totals_.back() : flux_;
   }
 
@@ -136,7 +136,7 @@ class Misfit final : public Objective<T> {
     const double negative =
         sum(size(), threads_, [=](size_t i) { return data[i] < 0 ? T{1} : T{0}; });
     const double depth = sum(size(), threads_, [=](size_t i) { return std::max(-data[i], T{0}); });
-    offset_ = std::max({least, 0.003 * anchor_.level, 5 * depth / std::max(negative, 1.0)});
+    offset_ = std::max({least, 0.003 * plan_.level, 5 * depth / std::max(negative, 1.0)});
     for_each(size(), threads_,
              [=, roots = roots_.data(), offset = static_cast<T>(offset_)](size_t i) {
                roots[i] = std::sqrt(std::max(data[i] + offset, T{0}));
@@ -163,37 +163,37 @@ class Misfit final : public Objective<T> {
 
   // An estimated flux divides each frame by its total, so the Jacobian loses the total's change.
   void respond(const T* step) {
-    model_.jacobian(anchor_.state, step, residual_.data(), threads_);
+    model_.jacobian(plan_.state, step, residual_.data(), threads_);
     if (!normalise_) return;
     for_frames([&](size_t f, size_t at, size_t count) {
       const double share = valid_sum(residual_.data(), at, count) / reference_totals_[f];
-      add_scaled(&residual_[at], -share, &anchor_.frames[at], count, threads_);
+      add_scaled(&residual_[at], -share, &plan_.frames[at], count, threads_);
     });
   }
 
-  void pull_back(const T* values, T* gradient) {
+  void apply_adjoint(const T* values, T* gradient) {
     for_frames([&](size_t f, size_t at, size_t count) {
       const T* w = weights_ + at;
       const T* v = values + at;
-      const auto overlap = [=, reference = &anchor_.frames[at]](size_t i) {
+      const auto overlap = [=, reference = &plan_.frames[at]](size_t i) {
         return w[i] * v[i] * reference[i];
       };
       const T share =
           normalise_ ? static_cast<T>(sum(count, threads_, overlap) / reference_totals_[f]) : 0;
-      for_each(count, threads_, [=, out = &pull_[at]](size_t i) {
+      for_each(count, threads_, [=, out = &frames_[at]](size_t i) {
         const T value = w[i] * v[i] - share;
         out[i] = w[i] > 0 ? value : T{0};
       });
     });
-    model_.adjoint(quadratic() ? anchor_.state : state_, pull_.data(), gradient, threads_);
+    model_.adjoint(quadratic() ? plan_.state : state_, frames_.data(), gradient, threads_);
   }
 
   double finish_amplitude(T* gradient) {
     for_frames([&](size_t f, size_t at, size_t count) {
-      totals_[f] = normalise_ ? valid_sum(pull_.data(), at, count) : reference_totals_[f];
+      totals_[f] = normalise_ ? valid_sum(frames_.data(), at, count) : reference_totals_[f];
       const T gain = static_cast<T>(reference_totals_[f] / totals_[f]);
       const T* w = weights_ + at;
-      T* values = &pull_[at];
+      T* values = &frames_[at];
       const double overlap = sum(
           count, threads_,
           [=, r = &residual_[at], roots = &roots_[at], offset = static_cast<T>(offset_)](size_t i) {
@@ -208,14 +208,14 @@ class Misfit final : public Objective<T> {
         values[i] -= w[i] > 0 ? share : T{0};
       });
     });
-    model_.adjoint(state_, pull_.data(), gradient, threads_);
+    model_.adjoint(state_, frames_.data(), gradient, threads_);
     return energy(residual_.data()) / 2;
   }
 
   const Model<T>& model_;
-  const Anchor<T>& anchor_;
+  const MisfitPlan<T>& plan_;
   typename Model<T>::State state_;
-  Buffer<T> data_, roots_, residual_, pull_;
+  Buffer<T> data_, roots_, residual_, frames_;
   std::vector<double> totals_, reference_totals_;
   const T* weights_ = nullptr;
   size_t threads_ = 1;

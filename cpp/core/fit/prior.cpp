@@ -12,9 +12,9 @@ template <class T>
 double Ridge<T>::add_penalty(const T* x, const Strength& strength, T* out) const {
   double total = 0;
   for (size_t i = 0; i < size(); ++i) {
-    const T pull = stiffness_[i] * x[i];
-    if (strength.weight != 0) out[i] += static_cast<T>(strength.weight) * pull;
-    total += pull * x[i];
+    const T slope = stiffness_[i] * x[i];
+    if (strength.weight != 0) out[i] += static_cast<T>(strength.weight) * slope;
+    total += slope * x[i];
   }
   return total;
 }

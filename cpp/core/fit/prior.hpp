@@ -8,7 +8,6 @@ namespace diffphase {
 
 struct Strength {
   double weight = 0;   // of the penalty
-  double tension = 0;  // of a penalty on slopes that the objective adds, for the preconditioner
   bool steps = false;  // whether the domain's islands may step against each other for nothing
 };
 

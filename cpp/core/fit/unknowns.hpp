@@ -13,9 +13,9 @@ template <class T>
 struct Block {
   std::string name;
   std::shared_ptr<const Prior<T>> prior;
-  size_t copies = 1;   // such as one phase for each frame; they share the prior and its weight
-  double weight = 0;   // of the prior, to start from
-  double ceiling = 0;  // the weight follows the noise up to this; zero keeps it fixed
+  size_t copies = 1;      // such as one phase for each frame; they share the prior and its weight
+  double weight = 0;      // of the prior, to start from
+  double max_weight = 0;  // the weight follows the noise up to this; zero keeps it fixed
 };
 
 inline constexpr size_t kMostBlocks = 12;

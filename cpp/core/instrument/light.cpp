@@ -137,11 +137,11 @@ void Light<T>::adjoint(const Complex<T>* fields, const Complex<T>* back, T* grad
   std::fill(gradient + phases_, gradient + unknowns(), T{0});
   for (size_t s = 0; s < scales_.size(); ++s) {
     const T* field = parts(fields + s * pixels_);
-    const T* pull = parts(back + s * pixels_);
+    const T* by_field = parts(back + s * pixels_);
     for_each(pixels_, threads, [=, scale = static_cast<T>(scales_[s])](size_t i) {
-      turn[i] += scale * (field[2 * i] * pull[2 * i + 1] - field[2 * i + 1] * pull[2 * i]);
+      turn[i] += scale * (field[2 * i] * by_field[2 * i + 1] - field[2 * i + 1] * by_field[2 * i]);
     });
-    if (free_amplitude_) add_overlap(field, pull, gradient + phases_, pixels_, threads);
+    if (free_amplitude_) add_overlap(field, by_field, gradient + phases_, pixels_, threads);
   }
   if (resting != nullptr) add_scaled(resting, 1.0, turn, pixels_, threads);
   coarsen(gradient, work);

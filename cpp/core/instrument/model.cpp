@@ -100,19 +100,20 @@ void Model<T>::adjoint(const State& state, const T* frames, T* gradient, size_t 
   if (terms.taps != nullptr || terms.gain != nullptr || terms.background != nullptr) {
     add_camera_gradients(state, frames, terms, *work);
   }
-  const T* pulls = camera_.adjoint(frames, work->camera);
+  const T* by_frames = camera_.adjoint(frames, work->camera);
   const size_t size = layout_.view.size();
   const size_t width = layout_.view.columns.count;
   for (size_t c = 0; terms.weights != nullptr && c < layout_.channels.size(); ++c) {
     const T* image = parts(&state.images[c * size]);
     terms.weights[c] += static_cast<T>(
-        sum(size, threads, [=, pull = pulls + layout_.channels[c].frame * size](size_t i) {
-          return pull[i] * (image[2 * i] * image[2 * i] + image[2 * i + 1] * image[2 * i + 1]);
+        sum(size, threads, [=, by_frame = by_frames + layout_.channels[c].frame * size](size_t i) {
+          return by_frame[i] * (image[2 * i] * image[2 * i] + image[2 * i + 1] * image[2 * i + 1]);
         }));
   }
   const auto load = [&](size_t c, size_t row, Complex<T>* line) {
     const Channel& channel = layout_.channels[c];
-    multiply_real(&state.images[c * size + row * width], pulls + channel.frame * size + row * width,
+    multiply_real(&state.images[c * size + row * width],
+                  by_frames + channel.frame * size + row * width,
                   static_cast<T>(2 * channel.weight), line, width);
   };
   Complex<T>* back = work->fields.data();

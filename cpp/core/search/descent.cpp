@@ -13,15 +13,14 @@ FitReport Descent<T>::run(Misfit<T>& misfit, T* x, bool warm, size_t threads) {
   threads_ = threads;
   left_ = problem_.stop.iterations;
   least_pattern_ = 0.15;
-  assumed_variance_ = 0;
-  rivalry_ = 0;
+  ambiguity_ = 0;
   search({problem_.unknowns.first_strengths(), warm});
   if (misfit.quadratic()) best_.squares = 2 * misfit.evaluate(x, spare_.data()).misfit;
 
   const Scales scales = misfit.scales();
   const double signal = scales.signal + 1e6 * scales.rounding + std::numeric_limits<double>::min();
   return {problem_.stop.iterations - left_, best_.converged,      std::sqrt(best_.squares / signal),
-          std::sqrt(pattern() / signal),    misfit.fitted_flux(), rivalry_,
+          std::sqrt(pattern() / signal),    misfit.fitted_flux(), ambiguity_,
           best_.strengths[0].weight};
 }
 
@@ -34,10 +33,8 @@ void Descent<T>::search(const Schedule& first) {
 
 template <class T>
 Outcome Descent<T>::descend(const Schedule& schedule, size_t limit) {
-  Schedule assumed = schedule;
-  assumed.assumed_variance = assumed_variance_;
   const Stop stop{std::min(limit, left_), problem_.stop.tolerance};
-  const Outcome outcome = minimiser_.run(objective(), x_, assumed, stop, threads_);
+  const Outcome outcome = minimiser_.run(*misfit_, x_, schedule, stop, threads_);
   left_ -= outcome.iterations;
   return outcome;
 }

@@ -15,8 +15,6 @@ class Descent : public Strategy<T> {
  protected:
   // Leaves its result in `x_` and `best_`.
   virtual void search(const Schedule& first);
-  // What the minimiser is given: the misfit, unless a strategy adds to it.
-  virtual Objective<T>& objective() { return *misfit_; }
 
   Outcome descend(const Schedule& schedule, size_t limit);
   // Goes on from `best_` if the unknowns or the loss were changed, or it had not converged.
@@ -34,9 +32,8 @@ class Descent : public Strategy<T> {
   size_t threads_ = 1;
   size_t left_ = 0;  // iterations
   Outcome best_;
-  double least_pattern_ = 0;     // of the squared residual
-  double assumed_variance_ = 0;  // see Schedule
-  double rivalry_ = 0;
+  double least_pattern_ = 0;  // of the squared residual
+  double ambiguity_ = 0;
 
  private:
   Minimiser<T> minimiser_;

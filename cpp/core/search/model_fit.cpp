@@ -8,10 +8,10 @@ ModelFit<T>::ModelFit(std::shared_ptr<const Model<T>> model, std::vector<Block<T
     : model_(std::move(model)),
       settings_(settings),
       unknowns_(std::move(blocks)),
-      phase_(dynamic_cast<const Curvature<T>*>(unknowns_.blocks()[0].prior.get())),
+      phase_(dynamic_cast<const SmoothnessPrior<T>*>(unknowns_.blocks()[0].prior.get())),
       lit_(lit, lit + model_->light().phases()),
-      anchor_(*model_, settings_.loss, weights),
-      workspaces_([this] { return Workspace{Misfit<T>(*model_, anchor_), make_strategy()}; }) {
+      plan_(*model_, settings_.loss, weights),
+      workspaces_([this] { return Workspace{Misfit<T>(*model_, plan_), make_strategy()}; }) {
   require(
       phase_ != nullptr && phase_->size() == lit_.size() && unknowns_.size() == model_->unknowns(),
       "the blocks do not fit the model");

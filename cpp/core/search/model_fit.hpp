@@ -16,8 +16,8 @@ struct FitSettings {
 template <class T>
 class ModelFit {
  public:
-  // The first block is the phase, with a Curvature for its prior, and `lit` covers it. `weights`
-  // covers the frames.
+  // The first block is the phase, with a SmoothnessPrior for its prior, and `lit` covers it.
+  // `weights` covers the frames.
   ModelFit(std::shared_ptr<const Model<T>> model, std::vector<Block<T>> blocks, const T* lit,
            const T* weights, FitSettings settings);
   ~ModelFit();
@@ -40,9 +40,9 @@ class ModelFit {
   std::shared_ptr<const Model<T>> model_;
   FitSettings settings_;
   Unknowns<T> unknowns_;
-  const Curvature<T>* phase_;
+  const SmoothnessPrior<T>* phase_;
   Buffer<T> lit_;
-  Anchor<T> anchor_;
+  MisfitPlan<T> plan_;
   WorkspacePool<Workspace> workspaces_;
 };
 

@@ -15,7 +15,7 @@ struct Restart {
 constexpr std::array<Restart, 10> kRestarts{
     {{1e9, 0}, {4, 1.5}, {12, 3}, {1.5, 0}, {2, 3}, {4, 2}, {4, 1}, {2, 1.5}, {8, 1.3}, {8, 2}}};
 constexpr size_t kAttemptIterations = 70;
-constexpr double kRival = 2;           // Squared residuals within this factor fit about as well.
+constexpr double kComparable = 2;      // Squared residuals within this factor fit about as well.
 constexpr double kLinearPhase = 0.15;  // rad rms
 constexpr double kModeratePhase = 0.5;
 constexpr double kLargePhase = 1.2;
@@ -31,7 +31,7 @@ class SensorSearch final : public Descent<T> {
     const Block<T>& phase = problem.unknowns.blocks()[0];
     for (size_t i = 0; i < kRestarts.size(); ++i) {
       weights_[i] =
-          phase.ceiling > 0 ? problem.phase.halving_weight(kRestarts[i].cycles) : phase.weight;
+          phase.max_weight > 0 ? problem.phase.halving_weight(kRestarts[i].cycles) : phase.weight;
     }
   }
 
@@ -65,10 +65,10 @@ class SensorSearch final : public Descent<T> {
       const Outcome outcome =
           this->descend({{Strength{weights_[i]}}, false, 0.3, 0.02}, kAttemptIterations);
       repeats = std::abs(outcome.squares - best_.squares) < 0.01 * best_.squares ? repeats + 1 : 0;
-      if (kRival * outcome.squares < best_.squares) {
-        this->rivalry_ = 0;
-      } else if (outcome.squares < kRival * best_.squares) {
-        this->rivalry_ = std::max(this->rivalry_, distance_to(saved));
+      if (kComparable * outcome.squares < best_.squares) {
+        this->ambiguity_ = 0;
+      } else if (outcome.squares < kComparable * best_.squares) {
+        this->ambiguity_ = std::max(this->ambiguity_, distance_to(saved));
       }
       moved_on = outcome.squares >= best_.squares;
       if (moved_on) {
@@ -78,7 +78,7 @@ class SensorSearch final : public Descent<T> {
         trapped = is_trapped();
       }
     }
-    if (!trapped) this->rivalry_ = 0;
+    if (!trapped) this->ambiguity_ = 0;
     const bool jumped = unwrapper_.unwrap(x_, threads_);
     const bool faint = !trapped && misfit_->allow_for_noise(best_.variance);
     this->complete(jumped || faint || moved_on);

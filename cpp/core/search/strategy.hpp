@@ -1,9 +1,9 @@
 // How one solve goes about its fit. Each strategy has its own file.
 #pragma once
 
-#include "core/fit/curvature.hpp"
 #include "core/fit/minimiser.hpp"
 #include "core/fit/misfit.hpp"
+#include "core/fit/smoothness.hpp"
 
 namespace diffphase {
 
@@ -13,7 +13,7 @@ struct FitReport {
   double residual = 0;     // rms, over that of the signal
   double unexplained = 0;  // the same, without the part that looks like noise
   double flux = 0;
-  double rivalry = 0;    // the rms distance to other minima that fit about as well
+  double ambiguity = 0;  // the rms distance to other minima that fit about as well
   double smoothing = 0;  // the weight of the phase's prior
 };
 
@@ -22,7 +22,7 @@ template <class T>
 struct Problem {
   const Model<T>& model;
   const Unknowns<T>& unknowns;
-  const Curvature<T>& phase;
+  const SmoothnessPrior<T>& phase;
   const T* lit;  // 1 where the phase meets light, else 0
   Stop stop;
 };

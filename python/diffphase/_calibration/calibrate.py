@@ -6,23 +6,24 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import one_of, require_memory, whole
-from .._diagnostics import announce
+from .._diagnostics import Diagnostic, announce
 from .._optics.masks import remembering_masks
 from .._sensors.plan import SensorPlan
 from .._sensors.sensor import Sensor, attach_calibration, plan_of
-from .._shapes.shape import Shape, is_sampled, numeric_parameters
-from .course import Course
+from .._shapes.shape import all_parameters, is_sampled
 from .estimate import Estimate
-from .frames import Frames, checked_frames
+from .frames import SensorFrames, checked_frames
+from .masks import MOST_NUMBERS, OTHER_TERMS, shape_parameters
 from .outcome import account, finished_sensor
-from .report import calibration_doubts
+from .prism import as_prism
+from .report import diagnose
+from .schedule import Calibrator
+from .terms import FREE_TERMS
 
-TERMS = ("amplitude", "reference", "shape", "modulation", "source", "blur", "background", "gain")
-CORNERS = np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
+TERMS = (*FREE_TERMS, *OTHER_TERMS)
 
 
 def calibrate(
@@ -42,7 +43,7 @@ def calibrate(
         phases: each frame's phase in radians, if known, as an offset from the resting wavefront.
         fix, free: terms to keep as they are, and to fit. They are "amplitude", "reference" (the
             resting wavefront), "shape" or any of its parameters, "modulation", "source", "blur",
-            "background" and "gain". By default all but "gain" are fitted.
+            "background", "gain", "wrap" and "stop". By default all but "gain" are fitted.
         subsample: how many times finer than the grid to sample the pupil. By default 2, if that
             explains the frames better.
         progress: whether to show it; by default on a terminal.
@@ -55,9 +56,9 @@ def calibrate(
         raise ValueError("a mask array fits one sampling; leave out subsample")
     data = checked_frames(plan, frames, phases)
     require_memory(
-        64 * (subsample or 2) ** 2 * (plan.cost + 8 * data.values.size), "this calibration"
+        64 * (subsample or 2) ** 2 * (plan.cost + 8 * data.images.size), "this calibration"
     )
-    fixed, freed = _names(fix), _names(free)
+    fixed, freed = term_names(fix), term_names(free)
     start = Estimate.of(sensor, len(data) if data.phases is None else 1)
     if not {"shape", "c", "offsets"} & fixed:
         start = start.with_shapes([as_prism(shape) for shape in start.shapes])
@@ -65,44 +66,59 @@ def calibrate(
     held = set() if _shows_instrument(plan, data) else terms & {"amplitude", "blur"} - freed
 
     with ticker(progress) as tick, remembering_masks():
-        course = Course(data, frozenset(terms - held), tick)
-        found = course.run(start, subsample)
-        spreads = course.light_uncertainties(found)
-    fitted, offsets = finished_sensor(found, data, course.free)
-    report = account(fitted, offsets, found, data, course.free, spreads)
-    doubts = announce([*data.doubts, *calibration_doubts(report, phases is not None)])
+        calibrator = Calibrator(data, frozenset(terms - held), tick)
+        found = calibrator.run(start, subsample)
+        information = calibrator.light_information(found)
+    fitted, offsets = finished_sensor(found, data, calibrator.free)
+    report = account(fitted, offsets, found, data, calibrator.free, information)
+    skipped, notes = _skipped(found, fixed, freed)
+    warnings = announce([*data.warnings, *notes, *diagnose(report, phases is not None)])
     undetermined = (*sorted(held), *report.undetermined)
-    return attach_calibration(fitted, replace(report, undetermined=undetermined, warnings=doubts))
+    report = replace(report, undetermined=undetermined, skipped=skipped, warnings=warnings)
+    return attach_calibration(fitted, report)
 
 
-def as_prism(shape: Shape) -> Shape:
-    """Return a pyramid as the planes of its faces, which can also turn and form a roof."""
-    if shape.name != "pyramid":
-        return shape
-    given = {name: value for name, value in shape.parameters.items() if value is not None}
-    if "faces" not in given:
-        places = abs(given.get("c", 1.0)) / (2 * np.pi) * CORNERS + given.pop("offsets", 0)
-        given["faces"] = places.tolist()
-    flaws = {"defocus": 0.0} | ({"roof": 0.0} if len(given["faces"]) == 4 else {})
-    return Shape("pyramid", **flaws | given)
-
-
-def _names(terms: str | Iterable[str]) -> set[str]:
+def term_names(terms: str | Iterable[str]) -> set[str]:
+    """Return what `fix` or `free` names."""
     return {terms} if isinstance(terms, str) else set(terms)
 
 
 def _free_terms(start: Estimate, fixed: set[str], freed: set[str]) -> set[str]:
-    parameters = {name for shape in start.shapes for name in numeric_parameters(shape)}
-    known = {*TERMS, *parameters, *(name for shape in start.shapes for name in shape.parameters)}
+    parameters = {one.key for one in shape_parameters(start.shapes)}
     for name in fixed | freed:
-        one_of(name, sorted(known), "term")
+        one_of(name, sorted({*FREE_TERMS, *OTHER_TERMS, *parameters}), "term")
     if both := fixed & freed:
         raise ValueError(f"{both.pop()!r} is in both fix and free; choose one")
-    usual = set(TERMS) - {"shape", "gain"} | (set() if "shape" in fixed else parameters)
-    return (usual - fixed) | freed
+    usual = {*OTHER_TERMS, *(name for name, term in FREE_TERMS.items() if term.by_default)}
+    return (usual if "shape" in fixed else usual | parameters) - fixed | freed
 
 
-def _shows_instrument(plan: SensorPlan, frames: Frames) -> bool:
+def _skipped(
+    found: Estimate, fixed: set[str], freed: set[str]
+) -> tuple[tuple[str, ...], list[Diagnostic]]:
+    """Name the shapes' numbers that were neither fixed nor fitted, and warn of the unexpected."""
+    skipped, warnings = [], []
+    for one in shape_parameters(found.shapes):
+        stated = all_parameters(found.shapes[one.mask])[one.name]
+        expected = one.key in freed
+        if one.label in found.fits or not (expected or fixed.isdisjoint({"shape", one.key})):
+            continue
+        if one.value is not None and one.value.size > MOST_NUMBERS:
+            reason, expected = f"it has over {MOST_NUMBERS} numbers; describe it by fewer", True
+        elif one.value is not None:
+            reason = "the frames do not change with it"
+        elif expected or not isinstance(stated, str | bool | None):
+            reason = "only real numbers can vary; declare it as a float"
+        else:
+            continue
+        skipped.append(f"{one.label} ({reason})")
+        if expected:
+            text = f"{one.label} was not fitted, since {reason}, or fix it"
+            warnings.append(Diagnostic("not-fitted", text))
+    return tuple(skipped), warnings
+
+
+def _shows_instrument(plan: SensorPlan, frames: SensorFrames) -> bool:
     """Tell whether the frames hold more than their own phases can explain."""
     if frames.phases is not None:
         return len(frames) > 1 or plan.has_spare_pixels

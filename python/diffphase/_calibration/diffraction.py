@@ -10,17 +10,18 @@ import numpy as np
 
 from .._arrays import Array
 from .._grid import Grid
+from .._inference.evidence import is_favoured
 from .._optics.detector import Detector
 from .._optics.masks import remembering_masks
 from .._sensors.sensor import Sensor, plan_of
 from .._shapes.shape import Shape, numeric_parameters
-from .course import Course
 from .estimate import Estimate
 from .frames import checked_frames
-from .survey import UNPHYSICAL, likeliest_radius
+from .initial import UNPHYSICAL, likeliest_radius
+from .schedule import Calibrator
 
 _CLEAR_MODULATION = 4.0  # lambda/D; such a picture needs no fit
-_FREE = frozenset({"amplitude", "faces", "modulation", "background"})
+_FREE = frozenset({"amplitude", "faces", "modulation", "background", "wrap", "stop"})
 _PEDESTAL = 0.1  # of the mean pixel
 _GOOD_FIT = 0.1  # of the picture's variance, in amplitude
 
@@ -57,9 +58,9 @@ def fit_pupil(image: Array, centres: Array, radius: float) -> FittedPupil | None
         return None
     # With some modulation the rims give better centres than the fit does.
     free = _FREE if modulation < 1 else _FREE - {"faces"}
-    found = Course(frames, free, lambda _: None).sketch(start)
+    found = Calibrator(frames, free, lambda _: None).sketch(start)
     fitted = middle + 2 * radius * numeric_parameters(found.shapes[0])["faces"]
-    variation = np.sqrt(frames.values.clip(0) + frames.offset).var() * image.size
+    variation = np.sqrt(frames.images.clip(0) + frames.offset).var() * image.size
     if found.misfit > _GOOD_FIT * variation or np.abs(fitted - centres).max() > 1 + 0.03 * radius:
         return None
     return FittedPupil(
@@ -81,4 +82,4 @@ def halo_wraps(image: Array, centres: Array, radius: float, aperture: Array) -> 
         sensor = Sensor(grid, shape, aperture, "between", min(3, radius / 2), "float32", wrap=wrap)
         model = sensor.measure(np.zeros(image.shape))[between]
         misses.append(1 - np.corrcoef(model, halo)[0, 1] ** 2)
-    return bool(misses[0] < UNPHYSICAL * misses[1])
+    return is_favoured(misses[0], misses[1], UNPHYSICAL)

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._images.binning import binned
 from .._images.regions import bridged
-from .._instrument.refinement import binned, refined, refinements
+from .._inference.fit import Fit
+from .._instrument.refinement import refined, refinements
 from .._optics.detector import Detector
+from .._optics.illumination import circle_points
 from .._planned import arguments_of
 from .._sensors.sensor import Sensor
 from .._shapes.shape import Shape
@@ -32,16 +35,11 @@ class Estimate:
     """Where the amplitude may be above zero."""
     wavefronts: Array
     """On the grid: one for each frame, or one that they share if their phases are known."""
-    smoothing: float | None = None
-    """The weight of the wavefronts' prior, once a fit has found it."""
-    variance: float = np.inf
-    """Of one residual."""
     misfit: float = np.inf
     """The sum of the squared residuals, for each frame."""
-    total: float = np.inf
-    """That of all frames, with the priors' penalties."""
-    spreads: dict[str, tuple[float, float]] = field(default_factory=dict)
-    """Each dial's standard deviation if residuals had unit variance, and its reach."""
+    last: Fit | None = None
+    fits: dict[str, Fit] = field(default_factory=dict)
+    """For each parameter, the last fit in which it was free."""
 
     @classmethod
     def of(cls, sensor: Sensor, wavefronts: int) -> Estimate:
@@ -71,6 +69,25 @@ class Estimate:
         """The masks."""
         shape = self.arguments["shape"]
         return shape if isinstance(shape, tuple) else (shape,)
+
+    @property
+    def light_sizes(self) -> tuple[float, float] | None:
+        """The modulation's radius and the source's diameter, unless either is a list."""
+        modulation, source = self.arguments["modulation"], self.arguments["source"]
+        uneven = self.arguments["modulation_weights"] is not None
+        return None if uneven or np.ndim(modulation) or np.ndim(source) else (modulation, source)
+
+    def with_light(self, radius: float, disc: float) -> Estimate:
+        """Return the estimate with this modulation and source.
+
+        A bench's modulation is continuous, so the circle gets more points than a Sensor's default.
+        """
+        points = circle_points(radius * self.diameter + 0.45) if radius and not disc else None
+        return self.with_arguments(modulation=radius, source=disc, modulation_points=points)
+
+    def with_camera(self, **changes: Any) -> Estimate:
+        """Return the estimate with other arguments of the Detector."""
+        return replace(self, camera=self.camera | changes)
 
     def with_arguments(self, **changes: Any) -> Estimate:
         """Return the estimate with other arguments of the Sensor."""

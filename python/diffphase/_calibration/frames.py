@@ -1,15 +1,18 @@
-"""The frames of a calibration, checked and scaled, and how far a model is from them."""
+"""The frames of a calibration, checked and scaled, with their noise."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, batch_shape, numeric
+from .._diagnostics import Diagnostic
 from .._images.pixels import find_faults, measure_light, saturation_level
 from .._images.regions import nearest_marked
+from .._inference.loss import Loss
 from .._sensors.plan import SensorPlan
 
 MOST_FRAMES = 256
@@ -19,58 +22,21 @@ _DARKEST = 0.02  # Weights follow photon noise down to this share of a lit pixel
 _FEW_SATURATED, _MANY_SATURATED = 1e-3, 0.1  # of the lit pixels
 
 
-@dataclass(frozen=True, eq=False)
-class Frames:
-    """Float32, with a first axis over the frames. Each image's usable pixels sum to `total`."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SensorFrames(Loss):
+    """Float32. Each image's valid pixels sum to the aperture's area."""
 
-    values: Array
-    usable: Array
+    offset: float
     phases: Array | None
     """On the sensor's grid, if they are known."""
-    total: float
-    offset: float
-    """Residuals are those of sqrt(I + offset), which are even under photon and read noise."""
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[Diagnostic, ...]
 
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def first(self, count: int) -> Frames:
-        """Return no more than so many of the frames."""
+    def first(self, count: int) -> Self:
         phases = None if self.phases is None else self.phases[:count]
-        return replace(self, values=self.values[:count], usable=self.usable[:count], phases=phases)
-
-    def scaled(self, index: int, model: Array) -> Array:
-        """Return a model's frame with the flux of the measured one."""
-        return np.asarray(model * self._gain(index, model))
-
-    def residual(self, index: int, model: Array) -> Array:
-        """Return the weighted misses of a model's frame."""
-        return np.asarray(
-            self.usable[index]
-            * (self._root(self.scaled(index, model)) - self._root(self.values[index]))
-        )
-
-    def misfit(self, index: int, model: Array) -> tuple[float, Array]:
-        """Return half the sum of the squared residual, and its gradient in the model's frame."""
-        residual = self.residual(index, model)
-        return float(np.sum(residual**2, dtype=float)) / 2, self.pull(index, model, residual)
-
-    def pull(self, index: int, model: Array, residual: Array) -> Array:
-        """Apply the transpose of the residual's derivative, in which the flux follows the model."""
-        gain = self._gain(index, model)
-        pull = gain * residual / (2 * self._root(gain * model))
-        pull -= gain / self.total * np.sum(pull * model, _PLANE, keepdims=True)
-        return np.asarray(pull * self.usable[index])
-
-    def _gain(self, index: int, model: Array) -> Array:
-        return np.asarray(self.total / np.sum(model * self.usable[index], _PLANE, keepdims=True))
-
-    def _root(self, values: Array) -> Array:
-        return np.asarray(np.sqrt(np.maximum(values + self.offset, 0.1 * self.offset)))
+        return replace(super().first(count), phases=phases)
 
 
-def checked_frames(plan: SensorPlan, frames: ArrayLike, phases: ArrayLike | None) -> Frames:
+def checked_frames(plan: SensorPlan, frames: ArrayLike, phases: ArrayLike | None) -> SensorFrames:
     """Return users' frames for a sensor, or raise ValueError with the reason."""
     given = numeric(frames, "frames")
     batch = batch_shape(given, plan.frame_shape, "frames")
@@ -86,20 +52,20 @@ def checked_frames(plan: SensorPlan, frames: ArrayLike, phases: ArrayLike | None
         raise ValueError("frames hold NaN or infinite values; mark those pixels as bad_pixels")
     _require_light(values)
     usable &= ~_hot_pixels(values)
-    saturated, doubts = _saturated(values, usable, given.dtype)
+    saturated, warnings = _saturated(values, usable, given.dtype)
     usable &= ~saturated
 
     values *= usable
     values *= plan.area / values.sum(_PLANE, keepdims=True)
     level = (values**2).sum() / values.sum()
     depth = -values[values < 0].mean() if values.min() < 0 else 0.0
-    return Frames(
+    return SensorFrames(
         values.astype(np.float32),
         usable.astype(np.float32),
-        None if phases is None else _checked_phases(plan, phases, batch),
-        plan.area,
-        float(_DARKEST * level + 5 * depth),
-        doubts,
+        match_flux=True,
+        offset=float(_DARKEST * level + 5 * depth),
+        phases=None if phases is None else _checked_phases(plan, phases, batch),
+        warnings=warnings,
     )
 
 
@@ -131,7 +97,7 @@ def _hot_pixels(values: Array) -> Array:
 
 def _saturated(
     values: Array, usable: Array, dtype: np.dtype[np.generic]
-) -> tuple[Array, tuple[str, ...]]:
+) -> tuple[Array, tuple[Diagnostic, ...]]:
     peak = float(values[usable].max())
     at_peak = usable & (values == peak)
     lit = np.count_nonzero(usable & (values > values.mean()))
@@ -144,8 +110,8 @@ def _saturated(
         raise ValueError(
             f"{share:.0%} of the lit pixels are saturated at {peak:g}; shorten the exposure"
         )
-    doubt = f"{share:.1%} of the lit pixels are saturated and were left out; shorten the exposure"
-    return at_peak, (doubt,) if share > _FEW_SATURATED else ()
+    text = f"{share:.1%} of the lit pixels are saturated and were left out; shorten the exposure"
+    return at_peak, (Diagnostic("saturated", text),) if share > _FEW_SATURATED else ()
 
 
 def _checked_phases(plan: SensorPlan, phases: ArrayLike, batch: tuple[int, ...]) -> Array:

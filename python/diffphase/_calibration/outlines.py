@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
+from .._grid import fast_length
+from .._images.binning import binned
+from .correlation import correlation
 
 SMALLEST_RADIUS = 4.0  # pixels
 _RAYS = np.linspace(0, 2 * np.pi, 180, endpoint=False)
@@ -27,13 +30,11 @@ def search_discs(image: Array, count: int) -> tuple[Array, Array, float]:
     background, obstructions and spiders matter little.
     """
     best = (0.0, np.zeros((5, 2)), np.zeros(5), SMALLEST_RADIUS)
-    binning, binned = 1, image
+    binning, coarse = 1, image
     for radius in np.exp(np.arange(np.log(SMALLEST_RADIUS), np.log(0.28 * min(image.shape)), 0.06)):
         if radius > 20 * binning:
-            height, width = (size // 2 for size in binned.shape)
-            binned = binned[: 2 * height, : 2 * width].reshape(height, 2, width, 2).mean((1, 3))
-            binning *= 2
-        places, steps = _strongest_rims(binned, radius / binning)
+            coarse, binning = binned(coarse, 2), 2 * binning
+        places, steps = _strongest_rims(coarse, radius / binning)
         # Segments, and pieces between spiders, have rims as clear as the pupil's but are smaller.
         score = np.prod(steps[:count]) ** (1 / count) * radius**0.5
         if score > best[0]:
@@ -67,8 +68,6 @@ def trace_outline(image: Array, centre: Array, radius: float) -> Outline:
 
 
 def _strongest_rims(image: Array, radius: float) -> tuple[Array, Array]:
-    from scipy import fft
-
     width = max(0.08 * radius, 0.7)
     reach = int(radius + 3 * width) + 1
     offsets = np.arange(-reach, reach + 1)
@@ -78,10 +77,8 @@ def _strongest_rims(image: Array, radius: float) -> tuple[Array, Array]:
     kernel = inner / inner.sum() - outer / outer.sum()
     # Beyond the frame lies background, so a pupil that touches the frame keeps its rim.
     padded = np.pad(image, reach, constant_values=np.quantile(image, 0.1))
-    lengths = [fft.next_fast_len(n, real=True) for n in padded.shape]
-    spectra = [fft.rfft2(one.astype(np.float32), lengths) for one in (padded, kernel)]
-    response = fft.irfft2(spectra[0] * spectra[1], lengths)
-    response = response[2 * reach : padded.shape[0], 2 * reach : padded.shape[1]]
+    response = correlation(padded, kernel, tuple(map(fast_length, padded.shape)))
+    response = response[: image.shape[0], : image.shape[1]]
     rows, columns = np.ogrid[: image.shape[0], : image.shape[1]]
     places, steps = [], []
     for _ in range(5):

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array
-from .._diagnostics import announce
+from .._diagnostics import Diagnostic, announce
 from .._grid import Grid
 from .._sensors.sensor import Sensor
 from .._shapes.shape import Shape
-from .calibrate import CORNERS, calibrate
+from .calibrate import calibrate, term_names
+from .prism import CORNERS
 from .pupils import Pupils, find_clear_pupil, find_pupils
 
 
@@ -40,7 +41,13 @@ def calibrate_pyramid(
         options: further arguments of `Sensor`, such as `dtype`, `stop` or `wavelengths`.
     """
     _refuse_fixed(options)
-    fit = {"frames": frames, "phases": phases, "fix": fix, "free": free, "progress": progress}
+    fit = {
+        "frames": frames,
+        "phases": phases,
+        "fix": term_names(fix),
+        "free": free,
+        "progress": progress,
+    }
     return pyramid_sensor(find_pupils(image), modulation, fit, options)
 
 
@@ -57,21 +64,20 @@ def pyramid_sensor(
         shape = Shape("pyramid", c=2 * np.pi * reach, offsets=(places - reach * CORNERS).tolist())
     else:
         shape = Shape("pyramid", faces=places.tolist())
-    held = "modulation" in ([fit["fix"]] if isinstance(fit["fix"], str) else fit["fix"])
+    held = "modulation" in term_names(fit["fix"])
     if modulation is None and (fit["frames"] is None or held):
-        announce(
-            [
-                "the modulation was neither given nor fitted, so the sensor is taken to have none; "
-                "give modulation (0 if there is none), or frames to find it from"
-            ]
+        text = (
+            "the modulation was neither given nor fitted, so the sensor is taken to have none; "
+            "give modulation (0 if there is none), or frames to find it from"
         )
+        announce([Diagnostic("modulation-assumed", text)])
     found = {
         "apex": "between",
         "modulation": 0.0 if modulation is None else modulation,
         "wrap": pupils.wraps,
         "stop": pupils.diameter / 2 if pupils.stopped else None,
     }
-    return _sensor(pupils, shape, fit, found | options)
+    return _sensor(pupils, shape, fit, found, options)
 
 
 def calibrate_zernike(
@@ -99,9 +105,15 @@ def calibrate_zernike(
     """
     _refuse_fixed(options)
     dots = [Shape("zernike", c=step, radius=radius) for step in np.ravel(np.array(c)).tolist()]
-    fit = {"frames": frames, "phases": phases, "fix": fix, "free": free, "progress": progress}
+    fit = {
+        "frames": frames,
+        "phases": phases,
+        "fix": term_names(fix),
+        "free": free,
+        "progress": progress,
+    }
     pupil = find_clear_pupil(image)
-    return _sensor(pupil, dots if np.ndim(np.array(c)) else dots[0], fit, {"wrap": False} | options)
+    return _sensor(pupil, dots if np.ndim(np.array(c)) else dots[0], fit, {"wrap": False}, options)
 
 
 def _refuse_fixed(options: dict[str, Any]) -> None:
@@ -110,8 +122,13 @@ def _refuse_fixed(options: dict[str, Any]) -> None:
 
 
 def _sensor(
-    pupils: Pupils, shape: Shape | list[Shape], fit: dict[str, Any], options: dict[str, Any]
+    pupils: Pupils,
+    shape: Shape | list[Shape],
+    fit: dict[str, Any],
+    found: dict[str, Any],
+    stated: dict[str, Any],
 ) -> Sensor:
+    options = found | stated
     grid = Grid(pupils.aperture.shape, 1 / pupils.diameter)
     amplitude: Array = np.sqrt(pupils.light)
     if fit["frames"] is None:
@@ -122,4 +139,7 @@ def _sensor(
             return Sensor(grid, shape, amplitude > 0, **options)
         return Sensor(grid, shape, pupils.aperture, **options)
     subsample = options.pop("subsample", None)
+    free = term_names(fit["free"])
+    kept = stated.keys() & {"wrap", "stop"} - free
+    fit = fit | {"fix": term_names(fit["fix"]) | kept, "free": free}
     return calibrate(Sensor(grid, shape, amplitude, **options), subsample=subsample, **fit)

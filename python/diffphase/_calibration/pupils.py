@@ -13,6 +13,7 @@ from .outlines import SMALLEST_RADIUS, search_discs, trace_outline
 _CURE = (
     "; give a picture or mask that shows all four pupil images, or all three, whole and well lit"
 )
+_CURE_FOR_ONE = "; give a picture of the pupil without the mask"
 # Diffracted light beside the rims, over the light inside: worth modelling, and needing it.
 _SOME_HALO, _STRONG_HALO = 0.05, 0.18
 
@@ -44,7 +45,7 @@ def find_pupils(image: ArrayLike) -> Pupils:
     """Find a pyramid's pupil images in a mask or a picture, or raise ValueError with the reason."""
     from scipy import ndimage
 
-    scaled, fit = _scaled(image), None
+    scaled, fit = _scaled(image, _CURE), None
     picture = _cleaned(scaled)
     try:
         centres, radius = _in_rows(*_locate(picture, 4))
@@ -85,7 +86,7 @@ def find_clear_pupil(image: ArrayLike) -> Pupils:
     """Find the one pupil of a picture. It stays in place, and `aperture` is its amplitude."""
     from scipy import ndimage
 
-    picture = _cleaned(_scaled(image))
+    picture = _cleaned(_scaled(image, _CURE_FOR_ONE))
     level = np.median(picture[picture > 0.3])
     parts, _ = ndimage.label(ndimage.median_filter(picture, 3) > 0.3 * level)
     sizes = np.bincount(parts.ravel())
@@ -95,7 +96,7 @@ def find_clear_pupil(image: ArrayLike) -> Pupils:
         picture, points.mean(axis=0), np.ptp(points, axis=0).mean() / 2
     )
     if support < 0.7 or radius < SMALLEST_RADIUS:
-        raise ValueError("one round pupil was not found; give a picture of it without the mask")
+        raise ValueError(f"one round pupil was not found{_CURE_FOR_ONE}")
     near = ndimage.binary_dilation(lit, np.ones((3, 3), bool))
     dark = picture[~near] if not near.all() else np.zeros(1)
     light = (picture - np.median(dark)) / (level - np.median(dark))
@@ -103,7 +104,7 @@ def find_clear_pupil(image: ArrayLike) -> Pupils:
     return Pupils(centre[None], 2 * radius, np.sqrt(light.clip(0)), light.clip(0))
 
 
-def _scaled(image: ArrayLike) -> Array:
+def _scaled(image: ArrayLike, cure: str) -> Array:
     """Return the picture scaled to about 0 in the dark and 1 in the light."""
     given = numeric(image, "image")
     if given.ndim != 2 or min(given.shape) < 4 * SMALLEST_RADIUS:
@@ -119,7 +120,7 @@ def _scaled(image: ArrayLike) -> Array:
     smooth = ndimage.median_filter(picture, 3)
     dark, bright = np.quantile(smooth, 0.02), smooth.max()
     if bright <= dark:
-        raise ValueError(f"image is blank{_CURE}")
+        raise ValueError(f"image is blank{cure}")
     return np.asarray((picture - dark) / (bright - dark))
 
 

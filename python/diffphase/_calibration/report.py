@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._arrays import Array
+from .._diagnostics import Diagnostic
 from .._sensors.calibration import Calibration as Calibration  # Pickles name it here.
 
 _PATTERN_OF_FRAME = 0.08
@@ -25,39 +26,42 @@ def shared_share(residuals: Array) -> float:
     return float(np.clip(float(shared) / max(float(np.nansum(residuals**2)), 1e-300), 0, 1))
 
 
-def calibration_doubts(report: Calibration, phases_known: bool) -> Iterator[str]:
-    """Say why the sensor may be wrong."""
+def diagnose(report: Calibration, phases_known: bool) -> Iterator[Diagnostic]:
+    """Yield every reason to distrust the sensor."""
     frames, misses = report.frames, report.frames - report.models
     each = np.sqrt(np.nanmean(misses.reshape(len(frames), -1) ** 2, axis=1))
-    changes = np.sqrt(np.nanmean((frames - frames[0]) ** 2) / 2)
-    moving = misses - misses[0]
-    missed_changes = np.sqrt(np.nanmean(moving**2) / 2 * shared_share(moving))
-    if len(frames) >= _FEWEST_FRAMES and each.max() > _ODD_FRAME * np.median(each) + 0.01:
-        yield (
-            f"frame {each.argmax()} fits far worse than the others: it was taken otherwise, or its "
-            "phase is too large; leave it out"
+    changes, moving = np.nanmean((frames - frames[0]) ** 2), misses - misses[0]
+    missed, shared = np.nanmean(moving**2), shared_share(moving)
+    odd = (each > _ODD_FRAME * np.median(each) + 0.01) & (len(frames) >= _FEWEST_FRAMES)
+    for index in np.flatnonzero(odd):
+        yield Diagnostic(
+            "outlying-frame",
+            f"frame {index} fits far worse than the others: it was taken otherwise, or its phase "
+            "is too large; leave it out",
         )
-    elif phases_known and missed_changes > _PATTERN_OF_CHANGES * changes > 0:
-        yield (
+    if phases_known and missed * shared > _PATTERN_OF_CHANGES**2 * changes > 0:
+        yield Diagnostic(
+            "phases-mismatch",
             "the frames do not change as the phases say, so the sensor is probably wrong; check "
-            "the phases' order, sign, orientation and unit (radians), or leave them out"
+            "the phases' order, sign, orientation and unit (radians), or leave them out",
         )
-    elif report.pattern > _PATTERN_OF_FRAME:
-        yield (
+    if report.pattern > _PATTERN_OF_FRAME:
+        yield Diagnostic(
+            "model-mismatch",
             f"the calibration leaves {report.pattern:.0%} of the frames unexplained, so the sensor "
             "may be wrong; check that they are this sensor's, with small aberrations and the dark "
-            "subtracted"
+            "subtracted",
         )
-    if len(frames) < _FEWEST_FRAMES or changes**2 <= 0.6 * np.nanmean(moving**2) * (
-        1 - shared_share(moving)
-    ):
-        yield (
+    if len(frames) < _FEWEST_FRAMES or changes <= 1.2 * missed * (1 - shared):
+        yield Diagnostic(
+            "few-frames",
             f"fewer than {_FEWEST_FRAMES} frames that differ cannot show how the sensor responds, "
-            "so its scale is in doubt; give about eight with different small aberrations"
+            "so its scale is in doubt; give about eight with different small aberrations",
         )
     for name in ("modulation", "source"):
         if report.uncertainties.get(name, 0) > _LOOSE_SCALE * report.parameters.get(name, 0) > 0:
-            yield (
+            yield Diagnostic(
+                "undetermined",
                 f"the frames hardly determine the {name}, which sets the scale of every phase; "
-                "give it and fix it, or give frames of known phases"
+                "give it and fix it, or give frames of known phases",
             )

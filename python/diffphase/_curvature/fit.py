@@ -1,209 +1,173 @@
-"""Fitting a pair of rings: from blurred images and few modes to as many as the data support."""
+"""The schedule: from blurred rings and few modes to as many as the data support."""
 
 from __future__ import annotations
 
-import itertools
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from .._arrays import Array
-from .._inference.joint import Block, Values, minimise, ridge
-from .model import TOP_ORDER, RingModel, Telescope
-from .weights import Weights
+from .._inference.fit import Fit, Schedule, fit, in_rounds
+from .._inference.loss import Loss
+from .._inference.model import Terms
+from .._inference.posterior import Uncertainty
+from .model import RingModel, Smoothed, Telescope
+from .parameters import INITIAL, LOW_ORDER, TOP_ORDER, RingParameters, rms_beyond
 
-_DOUBLE = np.dtype(float)
-_FREE_ORDER = 4  # Modes up to this are the optics' own; those above follow a power law.
-_MOST_ROUNDS, _SETTLED = 6, 0.015  # the share of the wavefront by which a last round may move it
-_CELLS = 8  # across the ring; residuals in different cells count as independent
-
-
-class Errors(NamedTuple):
-    """The parts of the wavefront's uncertainty, in radians."""
-
-    modes: Array
-    """Of each mode that was fitted."""
-    unresolved: float
-    """The rms of the modes beyond those."""
-    inflation: float
-    """The variance that the residual's pattern implies, over that of white noise."""
+_ROUNDS, _SHORT, _LONG = 6, 12, 40  # at most, and their iterations
+_SETTLED = 0.015  # the share of the wavefront by which a last round may move it
+_BLURRED_VARIANCE = 1e-3  # The first fits match the blurred rings to about 3%.
+# The model's sampling is good to this share of the ring's level, and places an edge to this
+# share of a pixel.
+_FINEST_LEVEL, _FINEST_EDGE = 1e-3, 0.02
+_WAVEFRONT = ("low orders", "high orders")
 
 
-class _Linear(NamedTuple):
-    """The model's linearisation in some of its parameters."""
-
-    free: Array
-    stamps: Array
-    normal: Array
-    pull: Array
-
-
+@dataclass(frozen=True, eq=False)
 class RingFit:
-    """`data` is (2, size, size), scaled so that a ring's level is about 1."""
+    """The state after a round. `rings` is (2, size, size), scaled to a level of about 1."""
 
-    def __init__(self, model: RingModel, data: Array, usable: Array, stated: Telescope) -> None:
-        """Fit the low modes, for a pupil without flaws."""
-        from scipy import ndimage
-
-        self.model, self._usable, self._stated = model, usable, stated
-        self.parameters, self._spread = model.start.copy(), model.spread.copy()
-        self.iterations, self.converged = 0, False
-        self._detail_weight = self.drift = 0.0
-
-        # Blurred rings overlap their model from the start, however the wavefront bends them.
-        median = ndimage.median_filter(data, (1, 3, 3))
-        self._data = np.where(data > 2 * median + 1, median, data)
-        for share in (1 / 6, 1 / 20):
-            self._weights = Weights.blurring(usable, share * model.telescope.ring_radius)
-            for _ in range(_MOST_ROUNDS):
-                before = self.wavefront.copy()
-                self._descend(self._linearise(_FREE_ORDER, flaws=False), iterations=12)
-                if np.linalg.norm(self.wavefront - before) < 0.1 * np.linalg.norm(before) + 0.1:
-                    break
-        self._data = data
-        self._refine(7, flaws=False)
-
-    def finish(self) -> None:
-        """Free the pupil's flaws, and higher modes until those beyond them no longer count."""
-        for order in (10, TOP_ORDER):
-            self._refine(order, flaws=True)
-            if self.errors.unresolved < _SETTLED * np.linalg.norm(self.wavefront):
-                break
-        # The pupil's detail can creep on for long after the wavefront has settled.
-        for _ in range(_MOST_ROUNDS):
-            if self.converged:
-                break
-            self._refine(order, flaws=True)
-            self.converged |= self.drift < _SETTLED * float(np.linalg.norm(self.wavefront))
-
-    @property
-    def size(self) -> float:
-        """The rings' mean size over that of the stated telescope, were its beam slow."""
-        enlargement = 1 + self.parameters[self.model.parts["bends"]][0]
-        return float(enlargement * self.model.telescope.offset / self._stated.offset)
-
-    @property
-    def pattern(self) -> float:
-        """The share of the images that is left unexplained and is not noise."""
-        residual = (self._data - self.stamps) * self._usable
-        # White noise adds nothing to the product of neighbours. The bound spares hot pixels.
-        residual = residual.clip(-1 - self.stamps.clip(0), 1 + self.stamps.clip(0))
-        shared = np.vdot(residual[:, 1:], residual[:, :-1]) / np.vdot(self.stamps, self.stamps)
-        return float(np.sqrt(max(shared, 0)))
-
-    @property
-    def misfit(self) -> float:
-        """The mean size of the residual."""
-        return float(np.abs(self._data - self.stamps)[self._usable].mean())
+    model: RingModel
+    parameters: RingParameters
+    stated: Telescope
+    rings: Array
+    usable: Array
+    last: Fit
+    loss: Loss
+    iterations: int
+    change: float = 0.0
+    """Of the wavefront in the last round, unless that converged."""
+    converged: bool = False
 
     @property
     def wavefront(self) -> Array:
         """The annular Zernike coefficients from the defocus on, in radians."""
-        return self.parameters[self.model.parts["wavefront"]]
+        return _wavefront(self.last.values)
 
-    def _refine(self, order: int, flaws: bool) -> None:
-        # Only the rings' size tells how a fast beam maps the pupil; uneven light mimics the rest.
-        self.model.aplanatic = float(np.clip((self.size - 1) / (self._stated.widening - 1), 0, 1))
-        self._weigh()
-        before, linear = self.wavefront.copy(), self._linearise(order, flaws)
-        unresolved = self._learn_spread(linear, order)
-        self._descend(linear, 40, **({"detail": self._detail()} if flaws else {}))
-        self.stamps = self.model.move_to(self.parameters)
-        self.errors = self._errors(linear, unresolved)
-        self.drift = 0.0 if self.converged else float(np.linalg.norm(self.wavefront - before))
+    @property
+    def size(self) -> float:
+        """The rings' mean size over that of the stated telescope, were its beam slow."""
+        enlargement = 1 + self.last.values["size"][0]
+        return float(enlargement * self.model.telescope.offset / self.stated.offset)
 
-    def _weigh(self) -> None:
-        stamps = self.model.move_to(self.parameters)
-        self._weights = Weights.learned(self._data - stamps, stamps, self._usable)
+    @cached_property
+    def models(self) -> Array:
+        """The model's rings."""
+        return np.asarray(self.model.images(self.last.terms, 1)[0])
 
-    def _detail(self) -> Block:
-        """Return the pupil's detail, with the spectrum of lines and a size set by the data."""
-        from scipy import ndimage
+    @property
+    def misfit(self) -> float:
+        """The mean size of the residual."""
+        return float(np.abs(self.rings - self.models)[self.usable].mean())
 
-        probes = np.random.default_rng(0).choice(np.array([-1, 1], "f4"), (4, *self._data.shape))
-        power = np.mean([self.model.gradient(self._weights.adjoint(p))[1] ** 2 for p in probes], 0)
-        sensitivity = ndimage.uniform_filter(power, 5).clip(0)
-        stiffness = 1 + (np.hypot(*np.indices(power.shape)) / 8) ** 2
-        prior, largest = ridge(sensitivity, stiffness, _DOUBLE), float(sensitivity.max())
-        return Block(self.model.detail, prior, self._detail_weight or largest / 100, 10 * largest)
+    @property
+    def pattern(self) -> float:
+        """The share of the images that is left unexplained and is not noise."""
+        residual, bound = (self.rings - self.models) * self.usable, 1 + self.models.clip(0)
+        # White noise adds nothing to the product of neighbours. The bound spares hot pixels.
+        residual = residual.clip(-bound, bound)
+        shared = np.vdot(residual[:, 1:], residual[:, :-1]) / np.vdot(self.models, self.models)
+        return float(np.sqrt(max(shared, 0)))
 
-    def _linearise(self, order: int, flaws: bool) -> _Linear:
-        residual = self._weights.whiten(self._data - self.model.move_to(self.parameters))
-        free, stamps = self.model.jacobian(order, flaws)
-        white = self._weights.whiten(stamps).reshape(len(free), -1).astype(float)
-        return _Linear(free, stamps, white @ white.T, white @ residual.ravel())
+    @property
+    def unresolved(self) -> float:
+        """The rms of the modes beyond those that were fitted."""
+        assert self.last.posterior is not None
+        return rms_beyond(self.last.posterior.prior_stds["high orders"])
 
-    def _descend(self, linear: _Linear, iterations: int, **detail: Block) -> None:
-        """Minimise over coordinates in which the misfit is round at the start."""
-        free, stiffness = linear.free, self._spread[linear.free] ** -2
-        whiten = np.linalg.inv(np.linalg.cholesky(linear.normal + np.diag(stiffness)))
-        start = self.parameters[free]
+    @property
+    def uncertainty(self) -> Uncertainty:
+        """Of the wavefront."""
+        residuals = self.loss.residuals(self.models[None])
+        return self.last.uncertainty(*_WAVEFRONT, residuals=residuals)
 
-        def objective(values: Values, gradients: Values) -> tuple[float, float]:
-            self.parameters[free] = point = start + values["all"] @ whiten
-            self.model.detail = values.get("detail", self.model.detail)
-            residual = self._weights.whiten(self.model.move_to(self.parameters) - self._data)
-            pull = self._weights.adjoint(residual)
-            few, detail = self.model.gradient(pull)
-            gradients["all"][:] = whiten @ (few[free] + stiffness * point)
-            if "detail" in values:
-                gradients["detail"][:] = detail
-            return float(np.vdot(residual, residual)) / 2, float(stiffness @ point**2) / 2
 
-        block = Block(np.zeros(len(free)), ridge(np.ones(len(free)), 0.0, _DOUBLE))
-        outcome = minimise(
-            objective,
-            {"all": block} | detail,
-            samples=float(self._usable.sum()),
-            iterations=iterations,
-            dtype=_DOUBLE,
-            memory=20,
-        )
-        for one in detail.values():
-            self.model.detail, self._detail_weight = one.value, one.weight
-        self.parameters[free] = start + block.value @ whiten
-        self.iterations += outcome.iterations
-        self.converged = outcome.converged
+def initial_estimate(model: RingModel, rings: Array, usable: Array, stated: Telescope) -> RingFit:
+    """Fit the low modes, for a pupil without flaws."""
+    from scipy import ndimage
 
-    def _learn_spread(self, linear: _Linear, order: int) -> float:
-        """Give the high modes the power law with the best evidence; return its rms beyond them."""
-        free, normal, orders = linear.free, linear.normal, self.model.orders
-        pull = linear.pull + normal @ self.parameters[free]
-        high = np.flatnonzero((orders > _FREE_ORDER) & (orders <= order))
-        rest = np.setdiff1d(np.arange(len(free)), high)
-        others = normal[np.ix_(rest, rest)] + np.diag(self._spread[free[rest]] ** -2)
-        shared = np.linalg.solve(others, normal[np.ix_(rest, high)]).T
-        normal = normal[np.ix_(high, high)] - shared @ normal[np.ix_(rest, high)]
-        pull = pull[high] - shared @ pull[rest]
+    parameters, median = RingParameters(model), ndimage.median_filter(rings, (1, 3, 3))
+    cleaned = np.where(rings > 2 * median + 1, median, rings)
+    free, fits = parameters.up_to(LOW_ORDER, False, None), list[Fit]()
 
-        laws: list[tuple[float, float, float]] = []
-        sizes = self.model.spread[high[0]] * np.geomspace(1e-4, 3, 40)
-        for power in (1.5, 2, 2.5, 3, 4, 6, 9, 13):
-            shape = (orders[high] / orders[high[0]]) ** -power
-            values, vectors = np.linalg.eigh(shape * normal * shape[:, None])
-            gains = 1 + np.outer(sizes**2, values.clip(0))
-            evidence = np.outer(sizes, shape * pull @ vectors) ** 2 / gains - np.log(gains)
-            laws += zip(evidence.sum(axis=1), sizes, itertools.repeat(power))
-        _, size, power = max(laws)
-        self._spread[high] = size * (orders[high] / orders[high[0]]) ** -power
-        beyond = np.arange(order + 1, 4 * order)
-        return float(size * np.sqrt((beyond + 1) @ (beyond / orders[high[0]]) ** (-2 * power)))
+    def step(smoothed: Smoothed, loss: Loss, start: Terms, iterations: int) -> Terms:
+        fits.append(fit(smoothed, loss, free, Schedule(iterations), start))
+        return fits[-1].values
 
-    def _errors(self, linear: _Linear, unresolved: float) -> Errors:
-        """Return the posterior's errors, enlarged by what the residual's cells do to each mode.
+    def settled(before: Terms, after: Terms) -> bool:
+        old, new = before.get("low orders", 0), after["low orders"]
+        return bool(np.linalg.norm(new - old) < 0.1 * np.linalg.norm(old) + 0.1)
 
-        A cell spans both images, so a flaw of the pupil that they share cancels, as in the fit.
-        """
-        free, normal = linear.free, linear.normal
-        covariance = np.linalg.inv(normal + np.diag(self._spread[free] ** -2))
-        modes = covariance[free < len(self.wavefront)]
-        size = self._data.shape[-1]
-        pulls = linear.stamps * self._weights.adjoint(
-            self._weights.whiten(self._data - self.stamps)
-        )
-        width = 2 * self.model.telescope.ring_radius / _CELLS
-        starts = np.arange(0, size, max(width, 1)).astype(int)
-        cells = np.add.reduceat(np.add.reduceat(pulls.sum(axis=1), starts, 1), starts, 2)
-        scatter = np.sum((modes @ cells.reshape(len(free), -1)) ** 2)
-        inflation = max(1.0, scatter / np.vdot(modes @ normal, modes))
-        return Errors(np.sqrt(inflation * np.diagonal(modes)), unresolved, inflation)
+    # Blurred rings overlap their model from the start, however the wavefront bends them.
+    values: Terms = INITIAL
+    for share in (1 / 6, 1 / 20):
+        smoothed = Smoothed(model, usable, share * model.telescope.ring_radius)
+        images = smoothed(cleaned)[None]
+        loss = Loss(images, np.ones_like(images), None, _BLURRED_VARIANCE)
+        values, _ = in_rounds(partial(step, smoothed, loss), values, [_SHORT] * _ROUNDS, settled)
+    count = sum(one.iterations for one in fits)
+    state = RingFit(model, parameters, stated, rings, usable, fits[-1], loss, count)
+    return _refined(state, _LONG, order=7, flaws=False)
+
+
+def finished(state: RingFit) -> RingFit:
+    """Free the pupil's flaws, and higher modes until those beyond them no longer count."""
+    for order in (10, TOP_ORDER):
+        state = _refined(state, _LONG, order, flaws=True)
+        if state.unresolved < _SETTLED * np.linalg.norm(state.wavefront):
+            break
+    if state.converged:
+        return state
+    # The pupil's detail can creep on for long after the wavefront has settled.
+    state, settled = in_rounds(
+        partial(_refined, order=order, flaws=True),
+        state,
+        [_LONG] * _ROUNDS,
+        lambda _, after: after.change < _SETTLED * float(np.linalg.norm(after.wavefront)),
+    )
+    return replace(state, converged=settled)
+
+
+def _refined(state: RingFit, iterations: int, order: int, flaws: bool) -> RingFit:
+    # Only the rings' size tells how a fast beam maps the pupil; uneven light mimics the rest.
+    aplanatic = float(np.clip((state.size - 1) / (state.stated.widening - 1), 0, 1))
+    model, start = state.model, dict(state.last.values)
+    change = aplanatic * state.parameters.sine_condition - model.terms["phase"]
+    model.terms = model.terms | {"phase": model.terms["phase"] + change}
+    terms = state.last.terms | {"phase": state.last.terms["phase"] + change}
+    loss = _noise_model(state.rings, model.images(terms, 1)[0], state.usable)
+
+    free = state.parameters.up_to(order, flaws, state.last.prior_weights.get("detail"))
+    known = start.get("high orders", np.zeros(0))
+    start["high orders"] = np.pad(known, (0, free["high orders"].basis.shape[0] - len(known)))
+    found = fit(model, loss, free, Schedule(iterations, probes=4), start)
+    moved = float(np.linalg.norm(_wavefront(found.values) - _wavefront(start)))
+    return replace(
+        state,
+        last=found,
+        loss=loss,
+        iterations=state.iterations + found.iterations,
+        change=0.0 if found.converged else moved,
+        converged=found.converged,
+    )
+
+
+def _wavefront(values: Terms) -> Array:
+    return np.concatenate([values[name] for name in _WAVEFRONT])
+
+
+def _noise_model(rings: Array, models: Array, usable: Array) -> Loss:
+    """Take the sky's and the photons' noise from the residual, in the dark and on the rings."""
+    squares, light = (rings - models) ** 2, models.clip(0)
+    bright = light > 0.3 * np.percentile(light, 95)
+    sky, ring = (
+        np.percentile(squares[usable & part], 68) if (usable & part).any() else 1.0
+        for part in (~bright, bright)
+    )
+    floor = max(sky, 0.05 * ring) + _FINEST_LEVEL**2
+    gain = max(ring - sky, 0.05 * floor) / light[bright].mean()
+    edges = _FINEST_EDGE * np.hypot(*np.gradient(models, axis=(1, 2)))
+    offset = float(floor / gain)
+    weights = 2 * usable / np.sqrt(gain + edges**2 / (light + offset))
+    return Loss(rings[None].astype("f4"), weights[None].astype("f4"), offset).robust(models[None])

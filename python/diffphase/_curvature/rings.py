@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
+from .._images.binning import binned
 from .._images.pixels import saturation_level
-from .._instrument.refinement import binned
 
 _FAINTEST = 10.0  # a ring's light over the sky's scatter in as large an area
 _EDGE_LEVEL = 0.4  # of the ring's mean
@@ -37,8 +37,7 @@ def find_ring(image: Array, expected: float, name: str) -> Ring:
     from scipy.spatial import ConvexHull
 
     step = max(1, int(expected / 16))
-    rows, columns = (n // step * step for n in image.shape)
-    coarse = ndimage.median_filter(binned(image[:rows, :columns], step), 3)
+    coarse = ndimage.median_filter(binned(image, step), 3)
     width = max(1.0, expected / step / 12)
     smooth = ndimage.gaussian_filter(coarse, width)
     rim = np.concatenate([smooth[0], smooth[-1], smooth[:, 0], smooth[:, -1]])
@@ -55,8 +54,8 @@ def find_ring(image: Array, expected: float, name: str) -> Ring:
     smooth -= np.median(outside)
 
     scatter = 1.48 * np.median(np.abs(outside - np.median(outside)))
-    doubt = scatter / np.sqrt(near.sum() / (4 * np.pi * width**2))
-    if not smooth[near].mean() > max(_FAINTEST * doubt, 1e-9 * np.abs(coarse).max()):
+    noise = scatter / np.sqrt(near.sum() / (4 * np.pi * width**2))
+    if not smooth[near].mean() > max(_FAINTEST * noise, 1e-9 * np.abs(coarse).max()):
         raise ValueError(
             f"no ring of about {2 * expected:.0f} pixels stands out from the sky in {name}; check "
             "the file, the exposure and the telescope's parameters"

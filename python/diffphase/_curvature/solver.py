@@ -1,9 +1,8 @@
-"""`curvature`: from two images and a telescope's parameters to a wavefront and its doubts."""
+"""`curvature`: from two images and a telescope's parameters to a wavefront and its error."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,8 +11,10 @@ from numpy.typing import ArrayLike
 from .._arrays import Array, finite_array
 from .._checks import positive, thread_count
 from .._diagnostics import announce
+from .._inference.evidence import is_favoured
 from .._optics.zernike import checked_obstruction, zernikes_at
-from .fit import RingFit
+from .diagnostics import diagnose, error_budget
+from .fit import finished, initial_estimate
 from .model import RingModel, Telescope
 from .result import CurvatureResult
 from .rings import Ring, cut_stamp, find_ring
@@ -21,9 +22,8 @@ from .rings import Ring, cut_stamp, find_ring
 _NAMES = ("intra", "extra")
 _LEAST_RADIUS, _MOST_RADIUS = 5, 56  # pixels; larger rings are binned
 _LEAST_FRESNEL = 8  # one wave of defocus
-_ONLY_WAVES, _ONLY_RAYS = 40, 1200  # Fresnel numbers; between them the better fit decides
+_ONLY_WAVES, _ONLY_RAYS = 40, 1200  # Fresnel numbers; between them the fits decide
 _MARGIN = 1.6  # a stamp's width over the ring's
-_DOUBTFUL = 0.1  # the error's share of the wavefront
 _ARCSEC = math.pi / 648000
 
 
@@ -79,41 +79,15 @@ def curvature(
     kinds = [False] * (seen.fresnel_number < _ONLY_RAYS) + [True] * (
         seen.fresnel_number > _ONLY_WAVES
     )
-    fits = (
-        RingFit(RingModel(seen, size, threads, geometric=k), data, usable, stated) for k in kinds
-    )
-    fit = min(fits, key=lambda one: one.misfit)
-    fit.finish()
-    model = fit.model
+    models = (RingModel(seen, size, threads, geometric=kind) for kind in kinds)
+    first, *others = (initial_estimate(model, data, usable, stated) for model in models)
+    # Rays only approximate waves, so they need the evidence.
+    fit = finished(next((o for o in others if is_favoured(o.misfit**2, first.misfit**2)), first))
 
-    errors = np.pad(fit.errors.modes, (3, 0))
-    coefficients = np.pad(fit.wavefront, (3, 0))[: len(errors)]
-    rms = float(np.linalg.norm(coefficients))
-    bends = fit.parameters[model.parts["bends"]]
-    misfit = float(fit.size / np.clip(fit.size, 1, stated.widening) - 1)
-    residual = float(np.linalg.norm((data - fit.stamps)[usable]) / np.linalg.norm(data[usable]))
-    causes = {
-        "noise; expose for longer, or use a brighter star": np.linalg.norm(errors)
-        / math.sqrt(fit.errors.inflation),
-        "a pattern that the model does not explain; check the plot for a second star, a wrong "
-        "obstruction or a turned image": math.hypot(
-            np.linalg.norm(errors) * math.sqrt(1 - 1 / fit.errors.inflation), fit.pattern * rms
-        ),
-        "a fit that was still moving": fit.drift,
-        "detail that is finer than the fit resolves": fit.errors.unresolved,
-        f"the rings' size, which is {misfit:+.0%} off that of the parameters; check focal_length "
-        "and pixel_size, since a wrong offset alone does no harm": abs(misfit) * rms,
-    }
-    error = math.hypot(*causes.values())
-    nanometres = 1e9 * stated.wavelength / (2 * np.pi)
-    doubts = list(_doubts(fit, images))
-    if error > _DOUBTFUL * rms:
-        doubts.append(
-            f"the wavefront of {rms * nanometres:.3g} nm rms is uncertain by about "
-            f"{error * nanometres:.2g} nm, mostly from {max(causes, key=lambda c: causes[c])}"
-        )
-    moves = bends[1:5].reshape(2, 2) * [[1], [-1]]
-    exposures = fit.parameters[model.parts["images"]].reshape(2, -1)
+    coefficients, values = np.pad(fit.wavefront, (3, 0)), fit.last.values
+    residual = float(np.linalg.norm((data - fit.models)[usable]) / np.linalg.norm(data[usable]))
+    causes = error_budget(fit)
+    moves = values["shifts"].reshape(2, 2)
     phase, mask = _on_pupil(coefficients, stated.obstruction, max(64, round(2 * seen.ring_radius)))
     return CurvatureResult(
         phase=phase,
@@ -121,16 +95,16 @@ def curvature(
         converged=fit.converged,
         iterations=fit.iterations,
         residual=residual,
-        method="rays" if model.geometric else "waves",
-        warnings=announce(doubts),
+        method="rays" if fit.model.geometric else "waves",
+        warnings=announce(diagnose(fit, causes, images)),
         wavelength=stated.wavelength,
-        error=error,
-        zernikes_nm=coefficients * nanometres,
-        seeing_arcsec=model.seeing.widths() * seen.pixel_size / seen.focal_length / _ARCSEC,
+        error=math.hypot(*causes.values()),
+        zernikes_nm=coefficients * stated.nanometres,
+        seeing_arcsec=fit.model.seeing.widths() * seen.pixel_size / seen.focal_length / _ARCSEC,
         centres=np.array([stamp.middle for stamp in stamps]) + radius * moves,
-        background=[ring.sky for ring in rings] + levels * exposures[:, -3],
+        background=[ring.sky for ring in rings] + levels * values["sky"][::3],
         rings=np.where(usable, data, np.nan),
-        models=fit.stamps,
+        models=fit.models,
     )
 
 
@@ -179,13 +153,6 @@ def _require_whole(
     for name, ring, image in zip(_NAMES, rings, images, strict=True):
         if min(*ring.centre, *(np.array(image.shape) - 1 - ring.centre)) < 0.95 * ring.radius:
             raise ValueError(f"the ring in {name} is cut by the image's edge; centre the star")
-
-
-def _doubts(fit: RingFit, images: list[Array]) -> Iterator[str]:
-    if not fit.converged:
-        yield "the fit did not converge; check its plot, and use a larger offset for a large error"
-    if np.array_equal(images[0], images[1]):
-        yield "intra and extra are the same image, so focus, astigmatism and the like are lost"
 
 
 def _on_pupil(coefficients: Array, obstruction: float, pixels: int) -> tuple[Array, Array]:

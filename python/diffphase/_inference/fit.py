@@ -58,10 +58,10 @@ class Fit:
     variance: float
     """Of one residual, allowing for what the fit absorbed."""
 
-    def uncertainty(self, name: str, residuals: Array | None = None) -> Uncertainty:
-        """Return a `Gaussian` parameter's. With a `Loss`'s residuals, their pattern counts."""
+    def uncertainty(self, *names: str, residuals: Array | None = None) -> Uncertainty:
+        """Return that of `Gaussian` parameters. With a `Loss`'s residuals, their pattern counts."""
         assert self.posterior is not None
-        return self.posterior.uncertainty(name, residuals)
+        return self.posterior.uncertainty(names, residuals)
 
 
 def fit(
@@ -95,8 +95,10 @@ def fit(
     priors = _core_priors(model, data, terms, parameters, values, schedule.probes)
     blocks = {name: values[name] for name in priors}
     if any(isinstance(parameter.prior, Gaussian) for parameter in parameters.values()):
-        posterior = Posterior(model, data, terms, parameters, values, lambda: evaluate(values)[2])
-        seen = native(schedule.unshared * posterior.information, dtype)
+        posterior = Posterior(
+            model, data, terms, parameters, values, lambda: evaluate(values)[2], schedule.unshared
+        )
+        seen = native(posterior.information, dtype)
         prior = _core.ridge(seen, np.ones_like(seen), schedule.max_step)
         priors[_GAUSSIAN], blocks[_GAUSSIAN] = CorePrior(prior, data.variance), posterior.start
     ends = np.cumsum([block.size for block in blocks.values()])[:-1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Loss:
         """True on the pixels that count."""
         return self.weights > 0
 
-    def first(self, count: int) -> Loss:
+    def first(self, count: int) -> Self:
         """Return the loss of no more than so many exposures."""
         return replace(self, images=self.images[:count], weights=self.weights[:count])
 

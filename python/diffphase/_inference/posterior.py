@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -19,10 +19,10 @@ _CELLS = 13  # across an image; residuals in different cells count as independen
 
 
 class Uncertainty(NamedTuple):
-    """Of one parameter."""
+    """Of some parameters."""
 
     std: Array
-    """Of each coefficient."""
+    """Of each coefficient, one after another."""
     inflation: float
     """The variance that the residual's pattern implies, over that of white noise."""
 
@@ -41,8 +41,12 @@ class Posterior:
         parameters: Mapping[str, Parameter],
         values: Terms,
         gradients: Callable[[], Terms],
+        unshared: float,
     ) -> None:
-        """Linearise at `values`. `gradients` gives the misfit's there, if evidence is needed."""
+        """Linearise at `values`. `gradients` gives the misfit's there, if evidence is needed.
+
+        The other parameters can mimic all but the `unshared` part of the information.
+        """
         priors = {n: p.prior for n, p in parameters.items() if isinstance(p.prior, Gaussian)}
         self._shapes = {name: values[name].shape for name in priors}
         ends = pairwise(accumulate((values[name].size for name in priors), initial=0))
@@ -71,7 +75,7 @@ class Posterior:
             for name, prior in judged.items():
                 self._judge(name, prior, choices[name], projection)
         information, axes = np.linalg.eigh(self._std * self._normal * self._std[:, None])
-        self.information, self._axes = information.clip(0), self._std[:, None] * axes
+        self.information, self._axes = unshared * information.clip(0), self._std[:, None] * axes
         self.start = (offsets / np.where(self._std > 0, self._std, np.inf)) @ axes
 
     def joined(self, values: Mapping[str, Any]) -> Array:
@@ -94,13 +98,13 @@ class Posterior:
         """As stated or learned; 0 for an optional parameter that the data did not pay for."""
         return self._split(self._std)
 
-    def uncertainty(self, name: str, residuals: Array | None) -> Uncertainty:
-        """Return the posterior's errors, enlarged by what the residuals' cells do to a parameter.
+    def uncertainty(self, names: Iterable[str], residuals: Array | None) -> Uncertainty:
+        """Return the posterior's errors, enlarged by what the residuals' cells do to them.
 
         That is the cluster-robust variance (Liang and Zeger, Biometrika 73, 13, 1986). A cell
         spans all images, so a flaw that they share adds up or cancels as it does in the fit.
         """
-        part, inflation = self._parts[name], 1.0
+        part, inflation = np.r_[tuple(self._parts[name] for name in names)], 1.0
         inverse = self._axes[part] / (self.information + self._variance) @ self._axes.T
         if residuals is not None:
             scores = self._jacobian * (residuals.sum(axis=0) / len(residuals) ** 0.5)
@@ -113,7 +117,7 @@ class Posterior:
             expected = self._variance * np.vdot(inverse @ self._normal, inverse)
             inflation = float(scatter / expected) if scatter > expected > 0 else 1.0
         variances = self._variance * np.diagonal(inverse[:, part])
-        return Uncertainty(np.sqrt(inflation * variances).reshape(self._shapes[name]), inflation)
+        return Uncertainty(np.sqrt(inflation * variances), inflation)
 
     def _split(self, vector: Array) -> dict[str, Array]:
         return {name: vector[self._parts[name]].reshape(s) for name, s in self._shapes.items()}

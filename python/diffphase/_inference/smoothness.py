@@ -21,7 +21,7 @@ class PriorWeights(NamedTuple):
     """The weights of the penalty on curvature, for the phase and for any log-amplitude."""
 
     first: list[float]
-    ceiling: list[float]
+    most: list[float]
     """They follow the noise up to this limit; zeros keep them fixed."""
 
 
@@ -80,11 +80,11 @@ class ModeSensitivity:
         return np.asarray(sum(terms))
 
     @cached_property
-    def priors(self) -> list[_core.Curvature]:
+    def priors(self) -> list[_core.SmoothnessPrior]:
         """The core's prior for each block."""
         dtype, (labels, pistons) = self.domain.dtype, self.islands or (None, [])
         return [
-            _core.curvature(
+            _core.smoothness(
                 native(self.domain, dtype),
                 native(sensitivity, dtype),
                 native(divisor, dtype),
@@ -110,9 +110,9 @@ class ModeSensitivity:
         if regularization is not None:
             first = [regularization * weight for weight in self.smoothing(np.inf)]
             return PriorWeights(first, [0.0] * len(first))
-        first, ceiling = self.smoothing(first_cycles), self.smoothing(0.5)
-        first[0], ceiling[0] = min(first[0], limit), min(ceiling[0], limit)
-        return PriorWeights(first, ceiling)
+        first, most = self.smoothing(first_cycles), self.smoothing(0.5)
+        first[0], most[0] = min(first[0], limit), min(most[0], limit)
+        return PriorWeights(first, most)
 
     def plan(
         self,
@@ -128,10 +128,8 @@ class ModeSensitivity:
     ) -> _core.ModelFit:
         """Plan a fit of `model` over these modes. The phase gets a mean of zero where `lit`."""
         blocks = [
-            _core.block(name, prior, 1, first, ceiling)
-            for name, prior, first, ceiling in zip(
-                _BLOCKS, self.priors, *prior_weights, strict=False
-            )
+            _core.block(name, prior, 1, first, most)
+            for name, prior, first, most in zip(_BLOCKS, self.priors, *prior_weights, strict=False)
         ]
         lit, weights = native(lit, self.domain.dtype), native(weights, self.domain.dtype)
         return _core.model_fit(model, blocks, lit, weights, loss, search, iterations, tolerance)

@@ -10,15 +10,6 @@ from .._arrays import Array
 _REACH = 2  # neighbours on each side, for a polynomial of degree four
 
 
-def binned(values: Array, factor: int) -> Array:
-    """Return the means over squares of `factor` pixels of the last two axes."""
-    if factor == 1:
-        return values
-    *batch, rows, columns = values.shape
-    cells = values.reshape(*batch, rows // factor, factor, columns // factor, factor)
-    return np.asarray(cells.mean((-3, -1)))
-
-
 def repeated(values: Array, factor: int) -> Array:
     """Return each pixel of the last two axes as a square of `factor` pixels."""
     return values if factor == 1 else values.repeat(factor, -2).repeat(factor, -1)

@@ -26,12 +26,22 @@ def blur_taps(spill: float, radius: int) -> Array:
     return np.asarray(taps / taps.sum())
 
 
+def shift_taps(shift: Sequence[float], radius: int) -> Array:
+    """Return a windowed sinc for each of (dy, dx), that sums to 1."""
+    distance = np.arange(-radius, radius + 1) - np.array(shift)[:, None]
+    taps = np.sinc(distance) * np.sinc(distance / _LOBES) * (np.abs(distance) < _LOBES)
+    return np.asarray(taps / taps.sum(axis=1, keepdims=True))
+
+
+def tap_radii(blur: float, shift: Sequence[float]) -> tuple[int, int]:
+    """Return how many pixels a blur reaches, and how many a shift."""
+    return math.ceil(4 * blur), math.ceil(max(map(abs, shift))) + _LOBES
+
+
 def camera_taps(blur: float, shift: Sequence[float]) -> Array | None:
     """Return (2, count) taps for a blur and a (dy, dx) shift in pixels; None if both are zero."""
     if not blur and not any(shift):
         return None
-    spread = blur_taps(spill_of(blur), math.ceil(4 * blur))
-    radius = math.ceil(max(map(abs, shift))) + _LOBES if any(shift) else 0
-    distance = np.arange(-radius, radius + 1) - np.array(shift)[:, None]
-    moves = np.sinc(distance) * np.sinc(distance / _LOBES) * (np.abs(distance) < _LOBES)
-    return np.array([np.convolve(move / move.sum(), spread) for move in moves])
+    wide, far = tap_radii(blur, shift)
+    spread = blur_taps(spill_of(blur), wide)
+    return np.array([np.convolve(line, spread) for line in shift_taps(shift, far * any(shift))])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._errors import code_of
 from .._plots import Panel, save_panels
 
 
@@ -37,7 +38,14 @@ class Calibration:
     """The pupil's, as finely as the sensor has it."""
     resting: Array
     """The sensor's `reference`, with NaN outside the pupil."""
+    skipped: tuple[str, ...] = ()
+    """The shapes' numbers that were neither fixed nor fitted, each with the reason."""
     warnings: tuple[str, ...] = ()
+
+    @property
+    def codes(self) -> tuple[str, ...]:
+        """The code of each of `warnings`."""
+        return tuple(map(code_of, self.warnings))
 
     def __str__(self) -> str:
         count = len(self.frames)
@@ -52,6 +60,8 @@ class Calibration:
             lines.append(f"{name} = {shown}" + ("" if spread is None else f" +- {spread:.1g}"))
         if self.undetermined:
             lines.append(f"not determined by these frames: {', '.join(self.undetermined)}")
+        if self.skipped:
+            lines.append(f"not fitted: {', '.join(self.skipped)}")
         return "\n".join(lines)
 
     def plot(self, path: str | PathLike[str], frame: int = 0) -> None:

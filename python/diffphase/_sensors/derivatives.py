@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import Array, native
+from .._images.binning import binned
 from .._instrument.description import Light, whole_window
 from .._instrument.kernels import distances
-from .._instrument.refinement import binned, refined, repeated
+from .._instrument.refinement import refined, repeated
 from .._optics.masks import MaskSampler
 from .._shapes.shape import Shape, numeric_parameters, with_parameters
 from .plan import SensorPlan

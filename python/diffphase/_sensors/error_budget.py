@@ -73,7 +73,7 @@ class ErrorBudget:
 class ErrorEstimator:
     """Judges a sensor's phases. `prior` is the fit's; `weights` are the resting frame's."""
 
-    def __init__(self, plan: SensorPlan, prior: _core.Curvature, weights: Array) -> None:
+    def __init__(self, plan: SensorPlan, prior: _core.SmoothnessPrior, weights: Array) -> None:
         self._plan, self._prior, self._weights = plan, prior, weights
         flat = plan.flat_frame
         self._floor = DARKEST * float((flat**2).sum() / flat.sum())
@@ -132,7 +132,7 @@ class ErrorEstimator:
             math.hypot(noise, _OTHER_ROOT * size * hidden),
             solved(residual),
             math.hypot(*errors),
-            max(report.rivalry, _OTHER_ROOT * size * crowded),
+            max(report.ambiguity, _OTHER_ROOT * size * crowded),
             *likeness,
         )
 

@@ -111,7 +111,7 @@ class Reconstructor(Planned):
         found: list[Diagnostic] = []
         for fit in fits:
             limit = _SUSPECT_DIFFERENCE if fit.difference else _SUSPECT
-            suspect = fit.report.unexplained > limit or fit.report.rivalry
+            suspect = fit.report.unexplained > limit or fit.report.ambiguity
             found += self._diagnostics(fit, fit.budget() if suspect else None, noise=False)
         announce(found)
         return phase

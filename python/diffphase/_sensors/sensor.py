@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike, DTypeLike
 from .._arrays import Array, batch_shape, deliver, finite_array, numeric, target
 from .._checks import one_of, positive, real_dtype, require_memory, whole
 from .._grid import APEXES, Grid, checked_grid
-from .._instrument.refinement import binned, repeated
+from .._images.binning import binned
+from .._instrument.refinement import repeated
 from .._optics.detector import Detector, add_noise
 from .._planned import Planned
 from .._shapes.shape import Shape, ShapeLike, as_shape

@@ -119,17 +119,26 @@ def is_sampled(shape: Shape) -> bool:
     return not callable(shape._source)
 
 
+def all_parameters(shape: Shape) -> dict[str, Any]:
+    """Return the parameters, defaults included."""
+    declared = _declared(shape).values()
+    return {p.name: p.default for p in declared if p.default is not p.empty} | shape.parameters
+
+
+def _declared(shape: Shape) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(shape._source).parameters if callable(shape._source) else {}
+    except ValueError:
+        return {}
+
+
 def numeric_parameters(shape: Shape) -> dict[str, Array]:
     """Return the parameters, defaults included, that a derivative or a fit can vary.
 
     Those are real numbers and arrays of them, but no whole number that is declared as one.
     """
-    try:
-        declared = inspect.signature(shape._source).parameters if callable(shape._source) else {}
-    except ValueError:
-        declared = {}
-    found = {}
-    for name, value in ({n: p.default for n, p in declared.items()} | shape.parameters).items():
+    declared, found = _declared(shape), {}
+    for name, value in all_parameters(shape).items():
         known = declared.get(name)
         counts = known is not None and (
             type(known.default) is int or known.annotation in (int, "int")

@@ -8,6 +8,7 @@ from .instrument import camera_frame, sensor_image, subdivide
 from .rates import intensity_rate, phase_rate
 from .sensors import filter_phase, frame, misfit_and_gradient, transfer_phase
 from .spectral import mirror_multiply, multiply
+from .star_images import ray_image, seeing_image, wave_image
 from .through_focus import defocused_image, paganin_phase, weak_object_transfer
 from .transport import tie_exact, tie_teague, tie_uniform
 
@@ -22,11 +23,14 @@ __all__ = [
     "multiply",
     "paganin_phase",
     "phase_rate",
+    "ray_image",
+    "seeing_image",
     "sensor_image",
     "subdivide",
     "tie_exact",
     "tie_teague",
     "tie_uniform",
     "transfer_phase",
+    "wave_image",
     "weak_object_transfer",
 ]

@@ -1,4 +1,4 @@
-#include "core/fit/curvature.hpp"
+#include "core/fit/smoothness.hpp"
 
 namespace diffphase {
 
@@ -7,7 +7,7 @@ namespace diffphase {
 constexpr double kRimShare = 0.2;
 
 template <class T>
-Curvature<T>::Curvature(const CurvatureSetup<T>& setup)
+SmoothnessPrior<T>::SmoothnessPrior(const SmoothnessSetup<T>& setup)
     : laplacian_(setup.window, setup.basis == Basis::fourier, setup.axis_weights, setup.domain),
       transform_(setup.window, setup.basis, Planning::estimate),
       area_(total_of(setup.domain, size(), 1)),
@@ -38,75 +38,75 @@ Curvature<T>::Curvature(const CurvatureSetup<T>& setup)
 }
 
 template <class T>
-Curvature<T>::~Curvature() = default;
+SmoothnessPrior<T>::~SmoothnessPrior() = default;
 
 template <class T>
-void Curvature<T>::find_steps() {
-  std::vector<Buffer<T>> bends;
+void SmoothnessPrior<T>::find_steps() {
+  std::vector<Buffer<T>> curvatures;
   Buffer<T> piston(size());
   for (size_t island = 1; island < piston_sensitivity_.size(); ++island) {
     for (size_t i = 0; i < size(); ++i) piston[i] = islands_[i] == island ? 1 : 0;
-    laplacian_.add(piston.data(), 1, bends.emplace_back(size()).data());
+    laplacian_.add(piston.data(), 1, curvatures.emplace_back(size()).data());
   }
   for (size_t i = 0; i < size(); ++i) {
-    const auto bent = [=](const Buffer<T>& bend) { return bend[i] != 0; };
-    if (std::any_of(bends.begin(), bends.end(), bent)) shores_.push_back(i);
+    const auto bent = [=](const Buffer<T>& curvature) { return curvature[i] != 0; };
+    if (std::any_of(curvatures.begin(), curvatures.end(), bent)) borders_.push_back(i);
   }
-  for (Buffer<T>& bend : bends) {
+  for (Buffer<T>& curvature : curvatures) {
     const auto norm = [&] {
       double squares = 0;
-      for (const size_t i : shores_) squares += shares_[i] * bend[i] * bend[i];
+      for (const size_t i : borders_) squares += shares_[i] * curvature[i] * curvature[i];
       return std::sqrt(squares);
     };
     const double whole = norm();
-    forgive_steps(bend.data());
+    project_out_steps(curvature.data());
     const double rest = norm();
     if (rest <= 1e-3 * whole) continue;  // No bridge leads to this island.
     std::vector<double>& step = steps_.emplace_back();
-    for (const size_t i : shores_) step.push_back(bend[i] / rest);
+    for (const size_t i : borders_) step.push_back(curvature[i] / rest);
   }
 }
 
 // Removes from L x the part that pistons of the islands can make.
 template <class T>
-void Curvature<T>::forgive_steps(T* bend) const {
+void SmoothnessPrior<T>::project_out_steps(T* curvature) const {
   for (const std::vector<double>& step : steps_) {
     double height = 0;
     for (size_t i = 0; i < step.size(); ++i) {
-      height += step[i] * shares_[shores_[i]] * bend[shores_[i]];
+      height += step[i] * shares_[borders_[i]] * curvature[borders_[i]];
     }
-    for (size_t i = 0; i < step.size(); ++i) bend[shores_[i]] -= static_cast<T>(height * step[i]);
+    for (size_t i = 0; i < step.size(); ++i)
+      curvature[borders_[i]] -= static_cast<T>(height * step[i]);
   }
 }
 
 template <class T>
-double Curvature<T>::add_penalty(const T* x, const Strength& strength, T* out) const {
+double SmoothnessPrior<T>::add_penalty(const T* x, const Strength& strength, T* out) const {
   const auto work = workspaces_.lease();
-  T* bend = work->bend.data();
-  std::fill_n(bend, size(), T{0});
-  laplacian_.add(x, 1, bend);
-  if (strength.steps) forgive_steps(bend);
+  T* curvature = work->curvature.data();
+  std::fill_n(curvature, size(), T{0});
+  laplacian_.add(x, 1, curvature);
+  if (strength.steps) project_out_steps(curvature);
   const double roughness = sum(size(), 1, [=, share = shares_.data()](size_t i) {
-    const T value = bend[i];
-    bend[i] = share[i] * value;
-    return bend[i] * value;
+    const T value = curvature[i];
+    curvature[i] = share[i] * value;
+    return curvature[i] * value;
   });
-  if (strength.weight != 0) laplacian_.add(bend, strength.weight, out);
+  if (strength.weight != 0) laplacian_.add(curvature, strength.weight, out);
   return roughness;
 }
 
 template <class T>
-void Curvature<T>::precondition(const T* in, T* out, const Strength& strength,
-                                size_t threads) const {
+void SmoothnessPrior<T>::precondition(const T* in, T* out, const Strength& strength,
+                                      size_t threads) const {
   const auto work = workspaces_.lease();
   const size_t stepping = strength.steps ? islands_.size() : 0;
   std::fill(work->pistons.begin(), work->pistons.end(), 0.0);
   for (size_t i = 0; i < stepping; ++i) work->pistons[islands_[i]] += in[i] * domain()[i];
   transform_.filter(in, out, work->spectrum, threads,
                     [divisor = divisor_.data(), eigenvalue = eigenvalues_.data(),
-                     tension = static_cast<T>(strength.tension),
                      weight = static_cast<T>(strength.weight)](size_t i) {
-                      return 1 / (divisor[i] + (tension + weight * eigenvalue[i]) * eigenvalue[i]);
+                      return 1 / (divisor[i] + weight * eigenvalue[i] * eigenvalue[i]);
                     });
   for (size_t i = 0; i < stepping; ++i) {
     out[i] += static_cast<T>(work->pistons[islands_[i]] / piston_sensitivity_[islands_[i]]);
@@ -117,7 +117,7 @@ void Curvature<T>::precondition(const T* in, T* out, const Strength& strength,
 }
 
 template <class T>
-double Curvature<T>::resolved(double weight, size_t threads) const {
+double SmoothnessPrior<T>::resolved(double weight, size_t threads) const {
   const double total =
       sum(eigenvalues_.size(), threads,
           [seen = sensitivity_.data(), e = eigenvalues_.data(), scale = static_cast<T>(weight)](
@@ -126,7 +126,7 @@ double Curvature<T>::resolved(double weight, size_t threads) const {
 }
 
 template <class T>
-double Curvature<T>::uncertainty(double weight) const {
+double SmoothnessPrior<T>::uncertainty(double weight) const {
   double total = 0;
   for (size_t i = 0; i < eigenvalues_.size(); ++i) {
     const double e = eigenvalues_[i];
@@ -136,7 +136,7 @@ double Curvature<T>::uncertainty(double weight) const {
 }
 
 template <class T>
-double Curvature<T>::halving_weight(double cycles) const {
+double SmoothnessPrior<T>::halving_weight(double cycles) const {
   const Extents& window = laplacian_.window();
   const auto length = static_cast<double>(*std::max_element(window.begin(), window.end()));
   const double level = 4 * std::pow(std::sin(std::numbers::pi * std::min(cycles / length, 0.5)), 2);
@@ -157,7 +157,7 @@ double Curvature<T>::halving_weight(double cycles) const {
   return std::max(total / count / (level * level), least);
 }
 
-template class Curvature<float>;
-template class Curvature<double>;
+template class SmoothnessPrior<float>;
+template class SmoothnessPrior<double>;
 
 }  // namespace diffphase

@@ -12,7 +12,7 @@ namespace diffphase {
 
 // Arrays over the window or, for symbols, over its modes.
 template <class T>
-struct CurvatureSetup {
+struct SmoothnessSetup {
   Extents window;
   Basis basis = Basis::cosine;       // fourier also makes the penalty periodic
   std::vector<double> axis_weights;  // 1 / spacing^2, in any common unit
@@ -25,10 +25,10 @@ struct CurvatureSetup {
 };
 
 template <class T>
-class Curvature final : public Prior<T> {
+class SmoothnessPrior final : public Prior<T> {
  public:
-  explicit Curvature(const CurvatureSetup<T>& setup);
-  ~Curvature() override;
+  explicit SmoothnessPrior(const SmoothnessSetup<T>& setup);
+  ~SmoothnessPrior() override;
 
   [[nodiscard]] size_t size() const override { return laplacian_.pixels(); }
   // The full model repeats every 2 pi, so this is 1 rad rms.
@@ -51,12 +51,12 @@ class Curvature final : public Prior<T> {
  private:
   struct Workspace {
     Spectrum<T> spectrum;
-    Buffer<T> bend;
+    Buffer<T> curvature;
     std::vector<double> pistons;
   };
 
   void find_steps();
-  void forgive_steps(T* bend) const;
+  void project_out_steps(T* curvature) const;
 
   Laplacian<T> laplacian_;
   RealTransform<T> transform_;
@@ -64,7 +64,7 @@ class Curvature final : public Prior<T> {
   Buffer<T> shares_, sensitivity_, divisor_, eigenvalues_;
   std::vector<std::uint8_t> islands_;
   std::vector<double> piston_sensitivity_;
-  std::vector<size_t> shores_;              // the pixels that a step bends
+  std::vector<size_t> borders_;             // the pixels that a step bends
   std::vector<std::vector<double>> steps_;  // L of the pistons there, orthonormal under S
   WorkspacePool<Workspace> workspaces_;
 };

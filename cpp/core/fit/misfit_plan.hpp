@@ -14,8 +14,8 @@ enum class Loss : std::uint8_t {
 };
 
 template <class T>
-struct Anchor {
-  Anchor(const Model<T>& model, Loss kind, const T* pixel_weights)
+struct MisfitPlan {
+  MisfitPlan(const Model<T>& model, Loss kind, const T* pixel_weights)
       : loss(kind),
         weights(pixel_weights, pixel_weights + model.outputs()),
         frames(model.outputs()) {

@@ -20,8 +20,32 @@ def check_destination(path: Path, inputs: Iterable[Path] = (), *, is_folder: boo
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
     if not os.access(folder, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
         raise PermissionError(f"cannot write {path}: permission denied")
-    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
-        raise ValueError(f"the output {path} would overwrite an input; choose another name")
+    check_spares([path], inputs)
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino
+
+
+def check_spares(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Refuses an output that is an input, by any name, or holds one, or lies within a Zarr one."""
+    taken = {identity: path for path in inputs if (identity := _identity(path))}
+    holders = None
+    for path in outputs:
+        for folder in path.resolve().parents:
+            if (identity := _identity(folder)) and identity in taken:
+                raise ValueError(
+                    f"the output {path} lies within the input {taken[identity]}; put it elsewhere"
+                )
+        if path.is_dir() and holders is None:
+            folders = {folder for other in taken.values() for folder in other.resolve().parents}
+            holders = set(map(_identity, folders))
+        if (own := _identity(path)) and (own in taken or own in (holders or ())):
+            raise ValueError(f"the output {path} would overwrite an input; choose another name")
 
 
 def check_room(scratch: Path, size: int) -> None:
@@ -47,12 +71,24 @@ def remove(path: Path) -> None:
     path.unlink(missing_ok=True)
 
 
+def sync(path: Path) -> None:
+    """Waits until a file is on the disk. Some file systems tell only now that they are full."""
+    if path.is_file():
+        with path.open("rb+") as stream:
+            os.fsync(stream.fileno())
+
+
+def shortened(name: str, most_bytes: int) -> str:
+    """The start of a file's name, in whole letters."""
+    while len(os.fsencode(name)) > most_bytes:
+        name = name[:-1]
+    return name
+
+
 def move_into_place(scratch: Path, path: Path) -> None:
     """Lets a complete file or Zarr folder take the place of `path`."""
     target, old = path.resolve(), scratch_beside(path)
-    if scratch.is_file():
-        with scratch.open("rb+") as stream:
-            os.fsync(stream.fileno())
+    sync(scratch)
     if target.exists():
         scratch.chmod(target.stat().st_mode)
     try:

@@ -16,6 +16,11 @@ PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _COLOURS = {"intensity": "gray", "phase": "viridis", "difference": "RdBu_r"}
 _PANEL_INCHES = 3.6
 _TITLE_LENGTH = 48
+_SIGNATURE = "a diffphase plot"
+_SIGNATURES: dict[str, dict[str, Any]] = {
+    "png": {"metadata": {"Software": _SIGNATURE}},
+    **{kind: {"pil_kwargs": {"comment": _SIGNATURE}} for kind in ("jpg", "jpeg")},
+}
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,12 @@ def check_picture(path: Path, inputs: Iterable[Path] = ()) -> None:
         raise ValueError(f"cannot write the picture {path}: end its name in .png, .pdf or .svg")
 
 
+def is_plot(path: Path) -> bool:
+    """Whether a PNG or a JPEG, which could be a camera's image, was drawn by `save_panels`."""
+    with path.open("rb") as stream:
+        return _SIGNATURE.encode() in stream.read(256)
+
+
 def save_panels(path: Path, rows: Sequence[Sequence[Panel | Chart]], dpi: int = 120) -> None:
     """Draws rows of panels into a file. No screen is needed."""
     from matplotlib import rc_context
@@ -72,7 +83,8 @@ def save_panels(path: Path, rows: Sequence[Sequence[Panel | Chart]], dpi: int = 
             for column, panel in enumerate(panels):
                 _draw(figure.add_subplot(len(rows), columns, row * columns + column + 1), panel)
         with replacing(path) as scratch:
-            figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=dpi)
+            kind = path.suffix[1:].lower()
+            figure.savefig(scratch, format=kind, dpi=dpi, **_SIGNATURES.get(kind, {}))
 
 
 def _scale(panel: Panel) -> tuple[float, float, str]:

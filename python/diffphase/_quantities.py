@@ -120,22 +120,22 @@ def parse_quantity(text: str, dimension: Dimension = LENGTH) -> float:
     return float(_scaled(_plain(text), dimension))
 
 
-def parse_lengths(text: str) -> list[float]:
+def parse_lengths(text: str, dimension: Dimension = LENGTH) -> list[float]:
     """Metres from a list such as `-1um,0,500nm`, `-1,0,1um` or `-4:2:4um` (start:step:stop).
 
-    A unit on the last value alone holds for all of them.
+    A unit on the last value alone holds for all of them. Another `dimension` gives its base unit.
     """
     text = _plain(text).strip("[]()").strip()
     text = re.sub(r"\s*([,;:])\s*", r"\1", text).strip(",;")
     items = [item.split(":") for item in re.split(r"[,;]|\s+(?=[-+.\d])", text)]
-    *others, last = [_split(part, LENGTH)[1] for item in items for part in item]
+    *others, last = [_split(part, dimension)[1] for item in items for part in item]
     common = None if any(others) else last
     lengths: list[Decimal] = []
     for item in items:
         # A range may carry its own trailing unit, as in -4:2:4um,10um.
-        *leading, own = [_split(part, LENGTH)[1] for part in item]
+        *leading, own = [_split(part, dimension)[1] for part in item]
         unit = common if any(leading) else own or common
-        values = [_scaled(part, LENGTH, unit, text) for part in item]
+        values = [_scaled(part, dimension, unit, text) for part in item]
         lengths += values if len(values) == 1 else _expand(values, ":".join(item))
     return [float(length) for length in lengths]
 

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -156,3 +157,14 @@ def test_calibrate_fits_frames_and_then_follows_them():
     )
     assert bench.error(dp.load_sensor("bench.toml"), 0.5) < 0.05
     assert "--frames" in run("calibrate --sensor bench.toml").err
+
+
+def test_pixels_that_the_file_masks_are_bad_pixels():
+    Path("masked.toml").write_text(SENSOR)
+    frames = dp.load_sensor("masked.toml").measure(phases := pupil_phases(2))
+    frames[:, 12, 12], mask = 1e6, np.zeros((48, 48), np.uint32)
+    mask[12, 12] = 2
+    with h5py.File("masked.h5", "w") as file:
+        file.create_group("entry/instrument/detector").update(data=frames, pixel_mask=mask)
+    succeed("wfs masked.h5 --sensor masked.toml -o out.npy")
+    assert relative_error(np.load("out.npy"), phases) < 0.01

@@ -235,7 +235,7 @@ def test_projections_with_one_distance():
         (f"stack.npy --z 1,1,1,1,1um {OPTICS}", "z"),
         (f"absent.tif {Z} {OPTICS}", "absent.tif"),
         (f"text.tif {Z} {OPTICS}", "not a TIFF"),
-        (f"nan.npy {Z} {OPTICS}", "NaN"),
+        (f"nan.npy {Z} {OPTICS}", "never recorded"),
         (f"dark.npy {Z} {OPTICS}", "dark"),
         (f"last.npy {Z} {OPTICS}", "--planes-last"),
         (f"stack.npy {Z} {OPTICS} --quantity thickness", "--index-difference"),
@@ -250,7 +250,7 @@ def test_projections_with_one_distance():
     ],
 )
 def test_a_mistake_gets_one_line_and_writes_nothing(arguments, cause, tmp_path):
-    np.save("nan.npy", np.where(STACK.max() == STACK, np.nan, STACK))
+    np.save("nan.npy", np.nan * STACK)
     np.save("dark.npy", 0 * STACK)
     np.save("last.npy", np.moveaxis(STACK, 0, -1))
     Path("text.tif").write_text("not an image")
@@ -263,7 +263,7 @@ def test_a_mistake_gets_one_line_and_writes_nothing(arguments, cause, tmp_path):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-def test_a_solvers_doubt_is_printed_once_and_recorded():
+def test_a_solvers_warning_is_printed_once_and_recorded():
     np.save("far.npy", through_focus(PHASE, [-200, 0, 200]))
     result = succeed(f"tie far.npy --z -200,0,200um {OPTICS} --method teague -o out.npy -q")
     recorded = json.loads(Path("out.npy.json").read_text())["result"]["warnings"]

@@ -30,13 +30,13 @@ def state(group, quantities):
 
 def save_nxtomo(path, millimetres=10):
     images, flat = projections(millimetres), DARK + BEAM
-    frames = [DARK - 1, DARK + 1, flat - 9, *images[:2], 0 * flat, *images[2:], flat + 9, images[0]]
+    frames = [DARK - 1, DARK + 1, flat - 9, flat + 9, *images[:2], 0 * flat, *images[2:], images[0]]
     with h5py.File(path, "a") as file:
         entry = file.create_group(f"entry{len(file):04}")
         detector = entry.create_group("instrument/detector")
         detector["data"], entry["data/data"] = frames, h5py.SoftLink(f"{detector.name}/data")
-        detector["image_key"] = [2, 2, 1, 0, 0, 3, 0, 0, 1, 0]
-        detector["image_key_control"] = [2, 2, 1, 0, 0, 3, 0, 0, 1, -1]
+        detector["image_key"] = [2, 2, 1, 1, 0, 0, 3, 0, 0, 0]
+        detector["image_key_control"] = [2, 2, 1, 1, 0, 0, 3, 0, 0, -1]
         state(detector, {"distance": (millimetres, "mm"), "x_pixel_size": (1, "micron")})
         state(entry, {"instrument/beam/incident_energy": (12.39842, "keV")})
 

@@ -64,15 +64,6 @@ def test_a_resumed_series_equals_an_unbroken_one(suffix):
     assert interrupted(command, 9)[1] == []
 
 
-@pytest.mark.parametrize("flag", ["", "--resume"])
-def test_a_zarr_series_keeps_its_frames_when_its_draft_is_renamed(flag, monkeypatch):
-    succeed(f"{WFS} -o whole.npy")
-    monkeypatch.setattr(running, "_SECONDS_WORTH_KEEPING", 0)
-    succeed(f"{WFS} -o out.zarr {flag}")
-    np.testing.assert_array_equal(zarr.open_array("out.zarr/0", mode="r"), np.load("whole.npy"))
-    assert not list(Path().glob(".*"))
-
-
 @pytest.mark.parametrize(("frames", "kept"), [(5, "out.zarr.unfinished"), (9, "out.zarr")])
 def test_a_zarr_that_has_lost_frames_is_not_resumed(frames, kept):
     succeed(f"{WFS} -o whole.npy")

@@ -38,12 +38,12 @@ def test_bad_frames_are_reported_and_the_rest_kept():
     assert relative_error(found[[1, 4, 6]], phases[[1, 4, 6]]) < 1e-3
 
 
-def test_a_doubt_names_its_frames_and_is_not_repeated():
+def test_a_warning_names_its_frames_and_is_not_repeated():
     phases = pupil_phases(4) * np.reshape([0.1, 4, 0.1, 5], (4, 1, 1))
     np.save("cube.npy", dp.load_sensor("sensor.toml").measure(phases))
     report = succeed("wfs cube.npy --method linear --sensor sensor.toml -o out.npy").err
     first, summary = report.splitlines()
-    assert "frame 1: method='linear' is outside its range" in first
+    assert "frame 1: --method linear is outside its range" in first
     assert summary.endswith("holds for 2 of 4 frames: 1, 3")
 
 

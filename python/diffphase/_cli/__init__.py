@@ -12,7 +12,8 @@ from pathlib import Path
 from .._files.record import package_version
 from . import calibrate, curvature, demo, matrices, shapes, simulate, tie, wfs
 from .console import Console
-from .fields import run_fields, wants_fields
+from .destinations import wants_fields
+from .fields import run_fields
 from .parsing import Parser, UsageError
 
 _FAILED, _MISUSED, _INTERRUPTED = 1, 2, 130
@@ -37,7 +38,7 @@ def build_parser() -> Parser:
         command = commands.add_parser(name, help=summary, description=f"{name}: {summary}.")
         module.add_arguments(command)
         command.add_argument("-q", "--quiet", action="store_true", help="only warnings and errors")
-        command.set_defaults(run=module.run)
+        command.set_defaults(run=module.run, usage=command.usage_facts())
     return parser
 
 
@@ -83,7 +84,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.command is None:
             parser.print_help(sys.stderr)
             return _MISUSED
-        console.quiet = options.quiet
+        console.quiet, console.flags = options.quiet, options.usage.flags
         with _terminating_cleanly(), console.catching_warnings():
             _run(options, console)
     except UsageError as error:

@@ -18,14 +18,12 @@ from .._plots import Panel, check_picture, save_panels
 from .console import Console
 from .inputs import Inputs, add_input_arguments
 from .parsing import UsageError, number
-from .sensors import check_size, frame_panel, open_sensor, radians_in
+from .sensors import check_size, frame_panel, open_sensor, radians_in, without_unrecorded
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "-o", "--output", type=Path, default=Path("sensor.toml"), metavar="FILE", help="sensor.toml"
-    )
+    add("-o", "--output", type=Path, metavar="FILE", help="sensor.toml")
     add(
         "--plot",
         type=Path,
@@ -59,13 +57,17 @@ def _check_usage(options: argparse.Namespace) -> None:
 
 def _picture_path(options: argparse.Namespace, inputs: Inputs) -> Path:
     """Where the picture goes, once both outputs are known to be writable."""
-    check_destination(options.output, inputs.paths)
+    protected = inputs.protected
+    # To name one sensor for both asks to bring it up to date in place.
+    updated = options.output and options.sensor and options.sensor.resolve()
+    options.output = options.output or Path("sensor.toml")
+    check_destination(options.output, [path for path in protected if path.resolve() != updated])
     if options.output.suffix.lower() != ".toml":
         raise ValueError(f"cannot write the sensor {options.output}: end its name in .toml")
     picture: Path = options.plot or options.output.with_suffix(".png")
-    if not options.plot and picture.resolve() in map(Path.resolve, inputs.paths):
+    if not options.plot and picture.resolve() in map(Path.resolve, protected):
         picture = picture.with_stem(f"{picture.stem}-check")
-    check_picture(picture, inputs.paths)
+    check_picture(picture, protected)
     return picture
 
 
@@ -76,8 +78,8 @@ def run(options: argparse.Namespace, console: Console) -> None:
     fit["progress"] = False if console.quiet else None
     if options.sensor:
         start, _ = open_sensor(options.sensor, inputs)
-        # A sensor may be brought up to date in place.
-        inputs.paths = [path for path in inputs.paths if path != options.sensor]
+        with inputs.open_sources(inputs.sources, inputs.reading) as stack:
+            start = without_unrecorded(start, stack, console)
         fit |= _frames(options, start.frame_shape, inputs, console, start)
         picture = _picture_path(options, inputs)
         sensor = dp.calibrate(start, **fit)

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
 from .._errors import PhaseWarning
+from .wording import in_flags
 
 
 def _write(text: str, stream: TextIO) -> None:
@@ -29,6 +30,8 @@ class Console:
         self.warnings: list[str] = []
         self.kept = ""
         """What an interruption leaves to resume."""
+        self.flags: dict[str, list[str]] = {}
+        """The command's, by the keywords that they stand for in Python's messages."""
         self._subject = ""
 
     def say(self, text: str) -> None:
@@ -36,8 +39,8 @@ class Console:
             _write(text, sys.stdout)
 
     def warn(self, text: str) -> None:
-        """Prints a doubt, once."""
-        if text not in self.warnings:
+        """Prints a warning about the result, once."""
+        if (text := in_flags(text, self.flags)) not in self.warnings:
             self.warnings.append(text)
             self.remark(text)
 
@@ -47,7 +50,7 @@ class Console:
 
     def error(self, text: str) -> None:
         with suppress(OSError):  # The terminal may be gone.
-            _write(f"diffphase: error: {text}", sys.stderr)
+            _write(f"diffphase: error: {in_flags(text, self.flags)}", sys.stderr)
 
     @contextmanager
     def about(self, name: str) -> Iterator[None]:

@@ -1,6 +1,7 @@
 """diffphase curvature: a telescope's wavefront from two defocused images of a star."""
 
 import argparse
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 import diffphase as dp
 
 from .._arrays import Array
-from .._files.collection import open_sources
-from .._files.writers import Output, write_images
+from .._files.names import Source
+from .._files.output import Output
+from .._files.writers import write_images
 from .._quantities import LENGTH
 from .console import Console
 from .inputs import Inputs, add_input_arguments
@@ -47,17 +49,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--threads", type=whole_number, metavar="N")
 
 
+def _extra_comes_first(first: Source, second: Source) -> bool:
+    """By the words in which the arrays', the files' or else the folders' names differ."""
+
+    def sides(source: Source) -> list[Array]:
+        names = source.dataset or "", source.path.name, str(source.path.absolute().parent)
+        words = ("intra", "extra(?!ct)")
+        return [np.array([len(re.findall(w, name.lower())) for w in words]) for name in names]
+
+    for one, other in zip(sides(first), sides(second), strict=True):
+        intra, extra = one - other
+        if intra * extra < 0:
+            return bool(extra > 0)
+    return False
+
+
 def _read_pair(inputs: Inputs, console: Console) -> list[Array]:
     """Two files, each averaged if it is a cube, or one file of two images."""
     sources, images = inputs.sources, []
     if len(sources) > 2:
         raise UsageError(f"give two images, intra and then extra, not {len(sources)} files")
-    names = [source.path.name.lower() for source in sources]
     # A pattern or a folder lists them by the alphabet, which would turn the wavefront's sign.
-    if [("intra" in name, "extra" in name) for name in names] == [(False, True), (True, False)]:
+    if len(sources) == 2 and _extra_comes_first(*sources):
         sources.reverse()
     for source in sources:
-        with open_sources([source], inputs.reading) as stack:
+        with inputs.open_sources([source], inputs.reading) as stack:
+            inputs.tell(stack, [source])
             if len(sources) == 2:
                 images.append(stack.mean())
             elif stack.count == 2:
@@ -71,7 +88,9 @@ def _read_pair(inputs: Inputs, console: Console) -> list[Array]:
 def run(options: argparse.Namespace, console: Console) -> None:
     inputs = Inputs(options, console, reorder=False)
     check_outputs(options, inputs)
-    result = dp.curvature(*_read_pair(inputs, console), **settings_for(dp.curvature, options))
+    pair = _read_pair(inputs, console)
+    check_outputs(options, inputs)  # With the files that those two refer to.
+    result = dp.curvature(*pair, **settings_for(dp.curvature, options))
     modes, error = result.zernikes_nm, (result.error or 0) * options.wavelength * 1e9 / (2 * np.pi)
     state = "converged" if result.converged else "NOT converged"
     console.say("seeing {:.2f} and {:.2f} arcsec; the fit ".format(*result.seeing_arcsec) + state)

@@ -1,8 +1,9 @@
 """The options and the reading that all commands with input images share."""
 
 import argparse
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from .._files.stack import ReadOptions, Stack
 from .._quantities import BYTES
 from . import parsing
 from .console import Console
+from .destinations import is_own_output
 
 
 def add_input_arguments(parser: argparse.ArgumentParser, what: str, nargs: str = "+") -> None:
@@ -59,8 +61,30 @@ def reading_options(options: argparse.Namespace) -> ReadOptions:
     )
 
 
+def named_files(options: argparse.Namespace) -> list[Path]:
+    """The files that the options name, whether or not the command comes to read them."""
+    paths = []
+    for value in (getattr(options, name) for name in options.usage.files):
+        for name in value if isinstance(value, list) else [value]:
+            with suppress(OSError, ValueError):  # It may be a word, such as "auto".
+                if isinstance(name, str | Path):
+                    paths += [source.path for source in find_sources(name)]
+    return paths
+
+
+def _sources(names: Sequence[str], options: argparse.Namespace) -> list[Source]:
+    """Without this command's earlier output, where a folder or a pattern has swept that up."""
+    sources = []
+    for name in names:
+        found = find_sources(name)
+        if len(found) > 1:
+            found = [one for one in found if not is_own_output(one.path, options)] or found
+        sources += found
+    return sources
+
+
 class Inputs:
-    """The files that a command reads. `paths` lists them, so that no output overwrites one."""
+    """The files that a command reads. `paths` lists those read so far, for `--resume` to watch."""
 
     def __init__(self, options: argparse.Namespace, console: Console, reorder: bool = True) -> None:
         self._console = console
@@ -75,29 +99,51 @@ class Inputs:
                 "the files were listed in alphabetical order and are taken in the order of their "
                 "numbers; pass --keep-order to prevent that"
             )
-        self.sources = find_sources(names) if names else []
+        self.sources = _sources(names, options)
+        self._named = named_files(options)
         self.paths: list[Path] = [source.path for source in self.sources]
         self._references: Mapping[str, Callable[[], Array]] = {}
+
+    @property
+    def protected(self) -> list[Path]:
+        """What no output may overwrite."""
+        return self.paths + self._named
+
+    @contextmanager
+    def open_sources(self, sources: Sequence[Source], reading: ReadOptions) -> Iterator[Stack]:
+        """Takes note of the files that are read through these, too."""
+        with open_sources(sources, reading) as stack:
+            self.paths += map(Path, sorted(stack.metadata.files))
+            yield stack
+
+    def tell(self, stack: Stack, sources: Sequence[Source]) -> None:
+        """Prints what a further input says of missing values. Its scale is of no account."""
+        for note in stack.metadata.notes:
+            if re.search("missing|stopped|sum of", note):
+                self._console.warn(f"{_listing(sources)}: {note}")
 
     @contextmanager
     def open(self) -> Iterator[Stack]:
         """The main input."""
-        with open_sources(self.sources, self.reading) as stack:
+        with self.open_sources(self.sources, self.reading) as stack:
             self._console.say(
                 f"read {_listing(self.sources)}: {describe_shape(stack.shape)}, {stack.dtype.name}"
             )
             for note in stack.metadata.notes:
                 self._console.warn(note)
-            self.paths += map(Path, sorted(stack.metadata.files))
             self._references = stack.references
             yield stack
 
     @contextmanager
-    def open_further(self, names: Sequence[str]) -> Iterator[Stack]:
-        """Another input, whole."""
+    def open_further(self, names: Sequence[str], *, whole: bool = False) -> Iterator[Stack]:
+        """Another input. It has the main one's channels and layout, unless it is taken `whole`."""
         sources = find_sources(names)
         self.paths += [source.path for source in sources]
-        with open_sources(sources, replace(self.reading, dataset=None)) as stack:
+        reading = replace(self.reading, dataset=None)
+        with self.open_sources(
+            sources, ReadOptions(max_bytes=reading.max_bytes) if whole else reading
+        ) as stack:
+            self.tell(stack, sources)
             yield stack
 
     def further(self, names: Sequence[str] | None, role: str, planes: int = 1) -> Array | None:
@@ -121,6 +167,14 @@ class Inputs:
             averaged = f", the mean of {stack.count} images" if stack.count > 1 else ""
             self._console.say(f"{role}: {_listing(sources)}{averaged}")
             return stack.mean()
+
+    def monitor_of(self, names: Sequence[str] | None) -> float | None:
+        """The mean reading of the beam's monitor, where these files are a scan of flats."""
+        if not names:
+            return None
+        with open_sources(find_sources(names), replace(self.reading, dataset=None)) as stack:
+            readings = stack.metadata.monitor
+        return sum(readings) / len(readings) if readings else None
 
     def dark_for(self, stack: Stack, names: Sequence[str] | None) -> Array | float:
         """What to subtract from each image of `stack`."""

@@ -36,7 +36,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
     sensor, description = open_sensor(options.sensor, inputs)
     modes, resting = read_modes(options, inputs, sensor), read_resting(options, inputs, sensor)
     residuals = options.residuals and read_phases(options.residuals, "residuals", inputs, sensor)
-    check_matrices(options.output, inputs.paths)
+    check_matrices(options.output, inputs.protected)
     modal = dp.ModalReconstructor(
         sensor, modes.phases, resting=resting, regularization=options.regularization
     )

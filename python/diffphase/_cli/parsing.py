@@ -5,16 +5,25 @@ import math
 import os
 import re
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from .._files.names import numbered_alike
-from .._quantities import ENERGY, LENGTH, VOLTAGE, Dimension, parse_lengths, parse_quantity
+from .._quantities import ANGLE, ENERGY, LENGTH, VOLTAGE, Dimension, parse_lengths, parse_quantity
 
 Value = TypeVar("Value")
 
 
 class UsageError(Exception):
     """The command line is wrong."""
+
+
+class Usage(NamedTuple):
+    """What a command's options are, by their names in the namespace."""
+
+    flags: dict[str, list[str]]
+    """Each one's spellings."""
+    files: list[str]
+    """Those that name files to read."""
 
 
 class Parser(argparse.ArgumentParser):
@@ -26,6 +35,13 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see {self.prog} --help)")
+
+    def usage_facts(self) -> Usage:
+        """An option names a file if its help says so."""
+        named = [action for action in self._actions if action.option_strings]
+        flags = {one.dest: [flag for flag in one.option_strings if flag[1] == "-"] for one in named}
+        files = [action.dest for action in named if "FILE" in str(action.metavar)]
+        return Usage(flags, [name for name in files if name not in ("output", "plot")])
 
     def parse_words(self, words: Sequence[str]) -> argparse.Namespace:
         options, rest = self.parse_known_args(_join_values(words))
@@ -42,16 +58,16 @@ def _refuse_unquoted_pattern(words: Sequence[str], inputs: Sequence[str]) -> Non
     """Of `--flat flat_*.tif`, the shell makes one flat and further inputs."""
     for flag, name, following in zip(words, words[1:], words[2:], strict=False):
         spilled = following != name and numbered_alike([name, following])
-        if flag in ("--dark", "--flat") and spilled and not numbered_alike(inputs):
+        if flag in ("--dark", "--flat", "--flat-after") and spilled and not numbered_alike(inputs):
             raise UsageError(
                 f"{flag} takes one name, so {following} would be an input; put the pattern in "
-                f"quotes, as in {flag} '{flag[2:]}_*.tif'"
+                f"quotes, as in {flag} '{flag[2:6]}_*.tif'"
             )
 
 
 def _is_unit(word: str) -> bool:
     unit = re.split(r"[,;:]", word)[0]
-    return any(dimension.factor(unit) for dimension in (LENGTH, ENERGY, VOLTAGE))
+    return any(dimension.factor(unit) for dimension in (LENGTH, ENERGY, VOLTAGE, ANGLE))
 
 
 def _join_values(words: Sequence[str]) -> list[str]:

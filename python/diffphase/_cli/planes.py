@@ -26,13 +26,20 @@ class FocusSeries:
     def batch_shape(self) -> tuple[int, ...]:
         return self.images.shape[: self.axis] + self.images.shape[self.axis + 1 : -2]
 
+    @property
+    def batch_axes(self) -> str:
+        return self.images.axes[: self.axis] + self.images.axes[self.axis + 1 :]
+
     def read(self, index: int) -> Array:
         places = (self.images.flat_index(index, self.axis, plane) for plane in range(len(self.z)))
-        return np.stack([self.images.read(place) for place in places])
+        planes = [self.images.read(place) for place in places]
+        if all(np.isnan(plane[0, 0]) and np.isnan(plane).all() for plane in planes):
+            raise ValueError("it was never recorded")
+        return planes[0][np.newaxis] if len(planes) == 1 else np.stack(planes)
 
 
-def _with_leading(stack: Stack, leading: tuple[int, ...]) -> Stack:
-    return replace(stack, shape=(*leading, *stack.shape[-2:]), axes="")
+def _with_leading(stack: Stack, leading: tuple[int, ...], axes: str = "") -> Stack:
+    return replace(stack, shape=(*leading, *stack.shape[-2:]), axes=axes)
 
 
 def _unless_named_otherwise(stack: Stack, axes: str, console: Console) -> None:
@@ -63,6 +70,10 @@ def _plane_axis(
             )
         if ("Z", options.planes) in zip(stack.axes, leading, strict=True):
             return stack, stack.axes.index("Z")
+        if leading[-1:] and leading[-1] % options.planes == 0:  # The other axes keep their meaning.
+            split = (*leading[:-1], leading[-1] // options.planes, options.planes)
+            if set(stack.axes) != {"Q"}:
+                return _with_leading(stack, split, stack.axes.replace("Z", "Q") + "Q"), len(leading)
         return _with_leading(stack, (stack.count // options.planes, options.planes)), 1
     if options.plane_axis is not None:
         if options.plane_axis >= len(leading) or planes not in (None, leading[options.plane_axis]):
@@ -73,7 +84,7 @@ def _plane_axis(
         return stack, options.plane_axis
     from_file = planes is None and options.z_step is None
     if planes == 1 or (planes is None and not leading) or (from_file and stack.plane_axis is None):
-        return _with_leading(stack, (*leading, 1)), len(leading)
+        return _with_leading(stack, (*leading, 1), stack.axes + "Q"), len(leading)
     if fitting := [axis for axis, size in enumerate(leading) if planes in (None, size)]:
         likeliest = focus_axis("".join(stack.axes[axis] for axis in fitting))
         axis = fitting[-1 if likeliest is None else likeliest]

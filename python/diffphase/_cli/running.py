@@ -5,30 +5,31 @@ import inspect
 import itertools
 import json
 import math
-import secrets
+import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._arrays import Array
 from .._errors import PhaseWarning
-from .._files.draft import Draft, read_progress, unfinished_path
+from .._files.draft import Draft, is_cut_short, read_progress, unfinished_path
 from .._files.limits import describe_shape
+from .._files.metadata import Course
+from .._files.output import Output
 from .._files.tables import check_table, write_table
-from .._files.writers import Output, check_output, write_images
-from .._files.zarr_writer import lacks_frames
+from .._files.writers import check_output, keeps_order, lacks_chunks, write_images
 from .._plots import Chart, Panel, check_picture, save_panels
 from .._result import Result
 from .._series.cluster import connect, solve_on_cluster
-from .._series.stream import Job, Outcome, read_frames, solve_frames
+from .._series.stream import Failure, Job, Outcome, read_frames, solve_frames
 from .console import Console
 from .inputs import Inputs
-from .resuming import Journal, input_state, is_complete
+from .resuming import Journal, input_sample, input_state, is_complete
 from .tally import Tally
 
 _RECORDED_FILES = 100
@@ -42,7 +43,8 @@ def add_output_arguments(parser: argparse.ArgumentParser, what: str) -> None:
         "--output",
         required=True,
         metavar="FILE",
-        help=f"{what}: .tif, .fits, .npy, .h5 or .zarr; FOLDER/ or {{name}}.h5 for one a field",
+        help=f"{what}: .tif, .ome.tif, .fits, .npy, .h5, .nx or .zarr; FOLDER/ or {{name}}.h5 for "
+        "one a field",
     )
     add("--resume", action="store_true", help="carry on where an interrupted run stopped")
     add(
@@ -63,9 +65,9 @@ def check_outputs(options: argparse.Namespace, inputs: Inputs) -> None:
     """Finds out before the work whether its results can be written."""
     if options.output:
         is_table = getattr(options, "modes", None)
-        (check_table if is_table else check_output)(options.output, inputs.paths)
+        (check_table if is_table else check_output)(options.output, inputs.protected)
     if options.plot:
-        check_picture(options.plot, inputs.paths)
+        check_picture(options.plot, inputs.protected)
 
 
 def settings_for(solver: Callable[..., Any], options: argparse.Namespace) -> dict[str, Any]:
@@ -77,24 +79,40 @@ def settings_for(solver: Callable[..., Any], options: argparse.Namespace) -> dic
 def provenance(options: argparse.Namespace, inputs: Inputs, **used: Any) -> dict[str, Any]:
     """What an output records: the files, and each option's value in metres, eV or volts."""
     incidental = {"run", "command", "inputs", "quiet", "progress", "output", "plot", "scheduler"}
-    incidental.add("resume")
+    incidental |= {"resume", "usage"}
     given = {name: value for name, value in vars(options).items() if name not in incidental}
     return {
         "command": options.command,
         "inputs": [str(source) for source in inputs.sources[:_RECORDED_FILES]],
         "input_count": len(inputs.sources),
         "input_state": input_state(inputs.paths),
+        "input_sample": input_sample(inputs.paths),
         "parameters": given | used,
     }
 
 
-def chosen_seed(options: argparse.Namespace) -> int:
-    """`--seed`, or that of the run to resume, or a new one."""
-    if options.seed is not None:
-        return int(options.seed)
-    if options.resume and (progress := read_progress(options.output)):
-        return int(json.loads(progress["record"])["parameters"].get("seed", 0))
-    return secrets.randbits(32)
+def with_course(output: Output, axes: str, course: Course) -> Output:
+    """With the meaning of the leading axes, and what the input says of those that are left."""
+
+    def along(letter: str, values: tuple[Any, ...] | None) -> Any:
+        steps = output.shape[axes.index(letter)] if letter in axes else 1
+        return values if values and len(values) == steps else None
+
+    positions = along("P", course.positions) or ()
+    kept = Course(
+        positions=positions,
+        plate=course.plate if positions else None,
+        frame_interval=course.frame_interval if "T" in axes else None,
+        times=along("T", course.times) if "T" in axes else None,
+        angles=along("P", course.angles),
+    )
+    return replace(output, axes=axes, course=kept)
+
+
+def resumed_parameter(options: argparse.Namespace, name: str) -> Any:
+    """What the run to resume took for an option that has no fixed default; None without one."""
+    progress = read_progress(options.output) if options.resume else None
+    return progress and json.loads(progress["record"]).get("parameters", {}).get(name)
 
 
 def outcome_of(result: Result, image: Array) -> Outcome:
@@ -120,71 +138,112 @@ class Task:
     output: Output
     panels: Callable[[Array, Outcome], Sequence[Panel | Chart]]
     """The picture of a frame and its outcome."""
+    later_job: Callable[[int, Outcome], Job] | None = None
+    """Where the first good frame decides how the others are solved: their job, from its number and
+    its outcome. After an interruption that outcome has only its facts."""
+    shared_facts: tuple[str, ...] = ()
+    """The facts of the first good frame that hold for every frame."""
 
 
-def _has_lost_frames(path: Path, count: int | None = None) -> bool:
-    return path.is_dir() and lacks_frames(path, count)
+def _is_usable(progress: dict[str, Any], path: Path, output: Output) -> bool:
+    """Whether the kept frames are all there, in the places where this release puts them."""
+    moved = "axes" not in json.loads(progress["record"]) and not (
+        output.columns or keeps_order(path, output)
+    )
+    lost = lacks_chunks(unfinished_path(path), output, progress["done"])
+    return not (moved or lost or is_cut_short(path, progress))
 
 
 @contextmanager
 def _drafting(
-    task: Task, journal: Journal, options: argparse.Namespace, console: Console
+    output: Output, journal: Journal, options: argparse.Namespace, console: Console
 ) -> Iterator[Draft]:
     """The output's draft: a new one, or with `--resume` that of the interrupted run."""
-    path, count = options.output, math.prod(task.output.shape[:-2])
+    path, count = options.output, output.count
     patience = math.inf if count == 1 else 0 if options.resume else _SECONDS_WORTH_KEEPING
     name, console.kept = unfinished_path(path).name, ""
     draft = Draft(path, journal.describe, patience)
     try:
         with draft:
-            progress = read_progress(path) if options.resume else None
-            if progress and _has_lost_frames(unfinished_path(path), progress["done"]):
-                console.remark(f"{name} has lost some of its frames; starting anew")
-            elif progress:
-                journal.restore(progress, task.output.record, path)
-                draft.take_over(progress)
-                console.say(f"resuming after {draft.done} of {count} frames")
+            if options.resume and (progress := read_progress(path)):
+                journal.check(progress, output.record, path)
+                if _is_usable(progress, path, output):
+                    journal.restore(progress)
+                    draft.take_over(progress)
+                    console.say(f"resuming after {draft.done} of {count} frames")
+                else:
+                    console.remark(f"{name} has lost some of its frames; starting anew")
             elif unfinished_path(path).exists():
-                console.remark(f"starting anew, which replaces {name}; --resume would carry on")
+                cure = "its notes are gone" if options.resume else "--resume would carry on"
+                console.remark(f"starting anew, which replaces {name}; {cure}")
             yield draft
     finally:
         if draft.is_kept and draft.done:
             console.kept = f"{draft.done} of {count} frames are kept in {name}, for --resume"
 
 
-def _write_series(task: Task, tally: Tally, options: argparse.Namespace, console: Console) -> None:
+def _outcomes(
+    task: Task, first: tuple[int, Outcome] | None, done: int, client: Any, console: Console
+) -> Iterator[Outcome | Failure]:
+    """Those of the frames after the `done` ones, of which `first` was the first good one."""
+    job, count = task.job, task.output.count
+    frames = read_frames(task.read, count, done)
+    if task.later_job:
+        first = first if first and first[0] < done else None
+        for outcome in () if first else solve_frames(job, frames, done):
+            yield outcome
+            done += 1
+            if isinstance(outcome, Outcome):
+                first = done - 1, outcome
+                break
+        if not first or done == count:
+            return
+        job = task.later_job(*first)
+    if client:
+        yield from solve_on_cluster(client, job, frames, count, console.warn, done)
+    else:
+        yield from solve_frames(job, frames, done)
+
+
+def _with_progress_bar(
+    outcomes: Iterator[Outcome | Failure], done: int, count: int, options: argparse.Namespace
+) -> AbstractContextManager[Iterable[Outcome | Failure]]:
+    wanted = count > 1 and not options.quiet and sys.stderr.isatty()
+    if not (wanted if options.progress is None else options.progress):
+        return nullcontext(outcomes)
     from tqdm import tqdm
 
-    output, count = task.output, math.prod(task.output.shape[:-2])
+    bar = tqdm(outcomes, total=count, initial=done, unit="frame")
+    return cast(AbstractContextManager[Iterable[Outcome | Failure]], bar)
+
+
+def _write_series(task: Task, tally: Tally, options: argparse.Namespace, console: Console) -> None:
+    output, count = task.output, task.output.count
     journal = Journal(task.read if count > 1 else None, task.job, tally)
     with ExitStack() as resources:
-        # The tally prints each outcome's warnings, with the number of its frame.
-        resources.enter_context(warnings.catch_warnings(action="ignore", category=PhaseWarning))
-        draft = resources.enter_context(_drafting(task, journal, options, console))
+        draft = resources.enter_context(_drafting(output, journal, options, console))
         done = draft.done
         if options.plot and tally.first:  # The picture needs more than the output has kept.
-            tally.first = tally.first[0], task.job(tally.first[0], task.read(tally.first[0]))
+            index, noted = tally.first
+            tally.first = index, replace(task.job(index, task.read(index)), facts=noted.facts)
         journal.catch_up()
-        frames = read_frames(task.read, count, done)
-        if options.scheduler:
-            client = resources.enter_context(connect(options.scheduler))
-            outcomes = solve_on_cluster(client, task.job, frames, count, console.warn, done)
-        else:
-            outcomes = solve_frames(task.job, frames, done)
-        hidden = {True: False, False: True, None: (count == 1 or options.quiet) or None}
-        bar = tqdm(
-            outcomes, total=count, initial=done, unit="frame", disable=hidden[options.progress]
-        )
-        images = tally.images(journal.watch(resources.enter_context(bar), done), output, done)
+        client = options.scheduler and resources.enter_context(connect(options.scheduler))
+        outcomes = _outcomes(task, tally.first, done, client, console)
+        bar = resources.enter_context(_with_progress_bar(outcomes, done, count, options))
+        images = tally.images(journal.watch(bar, done), done)
         if done:
             output = replace(output, parameters=json.loads(journal.record))
         else:
-            # The header comes first in the file, so it can tell how only the first frame went.
-            images = itertools.chain([next(images)], images)
-            if tally.first and (facts := tally.first[1].facts):
+            # The header comes first in the file, so it can tell how only the first good frame went.
+            head = [next(images)]
+            while not tally.first:
+                head.append(next(images))
+            images = itertools.chain(head, images)
+            if facts := tally.first[1].facts:
                 result = facts | {"warnings": list(console.warnings)}
-                key = "result" if count == 1 else "first_result"
-                output = replace(output, parameters={**output.parameters, key: result})
+                shared = {name: facts[name] for name in task.shared_facts}
+                shared["result" if count == 1 else "first_result"] = result
+                output = replace(output, parameters={**output.parameters, **shared})
             journal.record = output.record
         try:
             (write_table if output.columns else write_images)(options.output, output, images, draft)
@@ -193,26 +252,46 @@ def _write_series(task: Task, tally: Tally, options: argparse.Namespace, console
                 draft.discard()
 
 
+def _plot(task: Task, index: int, outcome: Outcome, path: Path, console: Console) -> None:
+    panels = list(task.panels(task.read(index), outcome))
+    if task.output.count > 1:
+        panels[-1] = replace(panels[-1], title=f"{panels[-1].title}, frame {index}")
+    save_panels(path, [panels[:3], panels[3:]] if len(panels) > 4 else [panels])
+    console.say(f"wrote {path}")
+
+
+def _skip(task: Task, options: argparse.Namespace, console: Console) -> None:
+    """All that a complete output may lack is its picture."""
+    console.say(f"{options.output} is complete already")
+    plot = options.plot
+    if not plot or (plot.exists() and plot.stat().st_mtime >= options.output.stat().st_mtime):
+        return
+    for index, outcome in enumerate(
+        solve_frames(task.job, read_frames(task.read, task.output.count), 0)
+    ):
+        if isinstance(outcome, Outcome):
+            _plot(task, index, outcome, plot, console)
+            return
+
+
 def run_task(task: Task, options: argparse.Namespace, console: Console) -> None:
     """Writes the task's output and its picture."""
-    output, count = task.output, math.prod(task.output.shape[:-2])
-    has_plot = not options.plot or options.plot.exists()
-    if options.resume and has_plot and is_complete(options.output, output.record):
-        if not _has_lost_frames(options.output):
-            console.say(f"{options.output} is complete already")
-            return
-        console.remark(f"{options.output} has lost some of its frames, and is written anew")
-    tally = Tally(count, console)
-    _write_series(task, tally, options, console)
+    output, path = task.output, options.output
+    if not output.columns:
+        check_output(path, output=output)
+    tally = Tally(output, console)
+    # The tally prints each outcome's warnings, with the number of its frame.
+    with warnings.catch_warnings(action="ignore", category=PhaseWarning):
+        if options.resume and is_complete(path, output):
+            if not lacks_chunks(path, output, output.count):
+                _skip(task, options, console)
+                return
+            console.remark(f"{path} has lost some of its frames, and is written anew")
+        _write_series(task, tally, options, console)
     assert tally.first is not None
-    index, outcome = tally.first
     tally.summarise()
     unit = f" in {output.unit}" if output.unit else ""
-    shape = (count, len(output.columns)) if output.columns else output.shape
-    console.say(f"wrote {options.output}: {output.quantity}{unit}, {describe_shape(shape)}")
+    shape = (output.count, len(output.columns)) if output.columns else output.shape
+    console.say(f"wrote {path}: {output.quantity}{unit}, {describe_shape(shape)}")
     if options.plot:
-        panels = list(task.panels(task.read(index), outcome))
-        if count > 1:
-            panels[-1] = replace(panels[-1], title=f"{panels[-1].title}, frame {index}")
-        save_panels(options.plot, [panels[:3], panels[3:]] if len(panels) > 4 else [panels])
-        console.say(f"wrote {options.plot}")
+        _plot(task, *tally.first, options.plot, console)

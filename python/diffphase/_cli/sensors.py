@@ -13,7 +13,9 @@ from .._files.limits import describe_shape
 from .._files.sensor_reading import read_sensor_file
 from .._files.stack import Stack
 from .._files.wavefronts import radians_per_value, reference_wavelength
+from .._planned import arguments_of
 from .._plots import Panel
+from .console import Console
 from .inputs import Inputs
 
 
@@ -28,6 +30,19 @@ def open_sensor(path: Path, inputs: Inputs) -> tuple["dp.Sensor", dict[str, Any]
         raise ValueError(f"{path}: the command line needs a grid with two axes")
     inputs.paths += paths
     return sensor, description
+
+
+def without_unrecorded(sensor: "dp.Sensor", stack: Stack, console: Console) -> "dp.Sensor":
+    """With the pixels that the files mask among the detector's bad ones."""
+    if "valid" not in stack.references or stack.shape[-2:] != sensor.frame_shape[-2:]:
+        return sensor
+    bad = ~stack.references["valid"]()
+    console.say(f"{bad.sum()} pixels that the files did not record are taken as bad")
+    camera = arguments_of(sensor.detector) if sensor.detector else {}
+    if camera.get("bad_pixels") is not None:
+        bad = bad | camera["bad_pixels"]
+    detector = dp.Detector(**camera | {"bad_pixels": bad})
+    return dp.Sensor(**arguments_of(sensor) | {"detector": detector})
 
 
 def check_size(what: str, stack: Stack, expected: tuple[int, ...]) -> tuple[int, ...]:

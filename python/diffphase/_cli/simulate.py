@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import secrets
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +10,20 @@ import numpy as np
 import diffphase as dp
 
 from .._arrays import Array
-from .._files.writers import Output
+from .._files.output import Output
 from .._series.stream import Outcome
 from .console import Console
 from .inputs import Inputs, add_input_arguments
 from .parsing import number, whole_number
-from .running import Task, add_output_arguments, check_outputs, chosen_seed, provenance, run_task
+from .running import (
+    Task,
+    add_output_arguments,
+    check_outputs,
+    provenance,
+    resumed_parameter,
+    run_task,
+    with_course,
+)
 from .sensors import (
     add_sensor_argument,
     check_size,
@@ -59,18 +68,20 @@ def _masks(sensor: "dp.Sensor") -> int:
 def run(options: argparse.Namespace, console: Console) -> None:
     inputs = Inputs(options, console)
     sensor, description = open_sensor(options.sensor, inputs)
-    check_outputs(options, inputs)
-    seed = chosen_seed(options)
+    seeds = options.seed, resumed_parameter(options, "seed"), secrets.randbits(32)
+    seed = next(seed for seed in seeds if seed is not None)
     with inputs.open() as stack:
+        check_outputs(options, inputs)
         check_size("phases", stack, sensor.grid.shape)
         radians = radians_in(stack, sensor)
         shape = (*stack.shape[:-2], *sensor.frame_shape)
         record = provenance(options, inputs, seed=seed) | {"sensor": description}
         counts = "count" if options.photons else ""
+        output = Output(shape, np.dtype(sensor.dtype), "intensity", counts, parameters=record)
         task = Task(
             lambda index: stack.read(index // _masks(sensor)) * radians,
             _Job(sensor, options.photons, options.read_noise, seed),
-            Output(shape, np.dtype(sensor.dtype), "intensity", counts, parameters=record),
+            with_course(output, stack.axes, stack.metadata),
             lambda phase, outcome: [
                 phase_panel(sensor, phase, "phase"),
                 frame_panel(outcome.image),

@@ -1,9 +1,7 @@
 """diffphase tie: the phase from images at several distances from the focus."""
 
 import argparse
-import warnings
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +9,28 @@ import numpy as np
 import diffphase as dp
 
 from .._arrays import Array
-from .._files.draft import unfinished_path
 from .._files.metadata import Metadata
-from .._files.writers import Output
+from .._files.output import Output
+from .._files.stack import Stack
+from .._files.writers import stores_float32
 from .._plots import Chart, Panel
 from .._quantities import in_unit
-from .._series.stream import Outcome
+from .._series.stream import Job, Outcome
 from .console import Console
 from .inputs import Inputs
-from .planes import find_planes
-from .running import Task, check_outputs, outcome_of, provenance, run_task, settings_for
+from .planes import FocusSeries, find_planes
+from .references import following_the_beam, solver_images
+from .running import (
+    Task,
+    check_outputs,
+    outcome_of,
+    provenance,
+    resumed_parameter,
+    run_task,
+    settings_for,
+    with_course,
+)
+from .scans import is_scan, scan_geometry, with_angles
 from .stated import stated_beam, stated_options, stated_pixel_size
 from .tie_arguments import add_arguments
 from .tie_display import Explained, showing_progress, stack_panels
@@ -40,7 +50,8 @@ class _Job:
 
     def __call__(self, _: int, images: Array) -> Outcome:
         result = self.solver.solve(images)
-        outcome = outcome_of(result, result.phase * self.per_radian)
+        image = result.phase if self.per_radian == 1 else result.phase * self.per_radian
+        outcome = outcome_of(result, image)
         for name in ("z", "condenser_na", "magnification", "rotation"):
             if (value := getattr(result, name)) is not None:
                 outcome.facts[name] = np.asarray(value).tolist()
@@ -73,25 +84,11 @@ def _per_radian(options: argparse.Namespace, unit: str, wavelength: float) -> fl
     return 1.0 if unit == "rad" else float(in_unit(path, unit) / (options.index_difference or 1))
 
 
-def _mask(inputs: Inputs, name: str, what: str) -> Array | None:
-    mask = inputs.further([name], what)
-    return None if mask is None else mask > mask.max() / 2
-
-
-def _images_for_solver(options: argparse.Namespace, inputs: Inputs, planes: int) -> dict[str, Any]:
-    stop, values = options.field_stop, options.boundary_values
-    return {
-        "dark": inputs.further(options.dark, "dark", planes),
-        "flat": inputs.further(options.flat, "flat", planes),
-        "field_stop": stop if stop in ("auto", None) else _mask(inputs, stop, "field stop"),
-        "boundary_values": inputs.further([values], "boundary values")
-        if isinstance(values, str)
-        else values,
-        "level": _mask(inputs, options.ground, "ground")
-        if options.ground
-        else options.level or options.quantity == "dry-mass",
-        "source": options.source and dp.read_images(options.source).data.squeeze(),
-    }
+def _dtype(options: argparse.Namespace, stack: Stack) -> str:
+    """One material's filter is twice as fast in float32, which is all that such files hold."""
+    is_single = stack.dtype == np.float32 or stores_float32(options.output)
+    usual = "float32" if is_single and options.delta_beta else "float64"
+    return str(options.dtype or resumed_parameter(options, "dtype") or usual)
 
 
 def _optics(metadata: Metadata, options: argparse.Namespace, console: Console) -> dict[str, Any]:
@@ -105,38 +102,76 @@ def _optics(metadata: Metadata, options: argparse.Namespace, console: Console) -
     return optics
 
 
+def _output(
+    options: argparse.Namespace,
+    series: FocusSeries,
+    solver: "dp.TieSolver",
+    record: dict[str, Any],
+    inputs: Inputs,
+) -> Output:
+    leading = [
+        pair for pair in zip(series.batch_shape, series.batch_axes, strict=True) if pair[0] > 1
+    ]
+    shape = (*(size for size, _ in leading), *solver.output_shape)
+    is_picked = options.dataset or any(source.dataset for source in inputs.sources)
+    output = Output(
+        shape, solver.dtype, *_quantity(options), solver.pixel_size, record, is_plate=not is_picked
+    )
+    return with_course(output, "".join(letter for _, letter in leading), series.images.metadata)
+
+
+def _in_sequence(task: Task, first_job: _Job, settings: dict[str, Any], one_method: bool) -> Task:
+    """Lets the first stack choose a scan's method, and with `--warm-start` be the others' start."""
+    is_warm, chooses = settings.get("warm_start"), one_method and settings["method"] == "auto"
+
+    def later_job(index: int, first: Outcome) -> Job:
+        changes = {"method": first.facts["method"]} if chooses else {}
+        if is_warm:
+            solved = first if isinstance(first, Explained) else first_job(index, task.read(index))
+            assert isinstance(solved, Explained)
+            changes["warm_start"] = solved.result
+        solver = dp.TieSolver(first_job.solver.shape, **settings | changes)
+        return _Job(solver, first_job.per_radian, keeps_result=False)
+
+    task = replace(task, shared_facts=("method",) if one_method else ())
+    return replace(task, later_job=later_job) if is_warm or chooses else task
+
+
 def run(options: argparse.Namespace, console: Console) -> None:
-    quantity, unit = _quantity(options)
+    _quantity(options)
     # A z list in no order was evidently matched to the files as they were listed.
     in_order = not options.z or options.z in (sorted(options.z), sorted(options.z)[::-1])
     inputs = Inputs(options, console, reorder=in_order)
     check_outputs(options, inputs)
     with inputs.open() as stack:
-        series = find_planes(stack, options, console)
+        series = with_angles(find_planes(stack, options, console), options, inputs)
         z = tuple(0 - each for each in series.z) if options.reverse_z else series.z
         size = stated_pixel_size(stack.metadata, options, console)
-        used: dict[str, Any] = {"z": z, "pixel_size": size} | _optics(
-            stack.metadata, options, console
-        )
+        used: dict[str, Any] = {"z": z, "pixel_size": size, "dtype": _dtype(options, stack)}
+        used |= _optics(stack.metadata, options, console)
         settings = settings_for(dp.TieSolver, options) | used
         settings |= stated_beam(stack.metadata, options, console)
-        settings |= _images_for_solver(options, inputs, len(z))
-        check_outputs(options, inputs)  # Now the darks and flats count as inputs too.
+        images = solver_images(options, series, inputs, console)
+        series, images["flat"], used["beam"] = following_the_beam(
+            options, series, images, np.dtype(used["dtype"]), inputs, console
+        )
+        check_outputs(options, inputs)  # With the files that all these refer to.
         focus = options.focus or 0.0
         settings["focus"] = 0 - focus if options.reverse_z and focus != "auto" else focus
+        settings |= images
         solver = dp.TieSolver(stack.shape[-2:], **settings)
-        shape = (*(n for n in series.batch_shape if n > 1), *solver.output_shape)
         record = provenance(options, inputs, **used, wavelength=solver.wavelength)
-        output = Output(shape, np.dtype(options.dtype), quantity, unit, solver.pixel_size, record)
+        output = _output(options, series, solver, record, inputs)
+        output = replace(output, geometry=scan_geometry(series, solver, settings))
 
         def panels(images: Array, outcome: Outcome) -> list[Panel | Chart]:
             cropped = images[:, *(slice(*span) for span in options.crop or ())]
             return stack_panels(solver, cropped, options.binning, outcome, output)
 
-        job = _Job(solver, _per_radian(options, unit, solver.wavelength), bool(options.plot))
+        per_radian = _per_radian(options, output.unit, solver.wavelength)
+        job = _Job(
+            solver, per_radian, keeps_result=bool(options.plot or settings.get("warm_start"))
+        )
+        task = Task(series.read, job, output, panels)
         with showing_progress(options, console):
-            if options.resume and len(shape) > 2 and unfinished_path(options.output).exists():
-                # Later stacks start from the first one's instrument, as in the interrupted run.
-                with suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
-                    solver.solve(series.read(0))
-            run_task(Task(series.read, job, output, panels), options, console)
+            run_task(_in_sequence(task, job, settings, is_scan(output)), options, console)

@@ -1,6 +1,9 @@
 """The options of `diffphase tie`."""
 
 import argparse
+import math
+import os
+from typing import Any
 
 from .._quantities import ENERGY, LENGTH, VOLTAGE, parse_lengths, parse_quantity
 from .inputs import add_input_arguments
@@ -18,7 +21,7 @@ def _aperture_or_ring(text: str) -> float | list[float]:
 
 def _number_or_file(text: str) -> float | str:
     try:
-        return float(text)
+        return float(text) if math.isfinite(float(text)) and not os.path.exists(text) else text
     except ValueError:
         return text
 
@@ -38,9 +41,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--level",
         action="store_true",
-        help="make the empty ground flat and zero",
+        help="make the empty background flat and zero",
     )
-    add("--ground", metavar="FILE", help="the same, on a mask that is bright where it is empty")
+    add(
+        "--background",
+        "--ground",
+        dest="ground",
+        metavar="FILE",
+        help="the same, on a mask that is bright where it is empty",
+    )
     add("--quantity", choices=_QUANTITIES, help="default: phase; dry-mass is in pg/um2, and levels")
     add("--increment", type=number, metavar="ML/G", help="refractive, for dry-mass (0.18)")
     add("--index-difference", type=number, metavar="DN", help="object's index minus the medium's")
@@ -74,6 +83,11 @@ def _add_geometry(group: argparse._ArgumentGroup) -> None:
         type=positive(LENGTH),
         metavar="LENGTH",
         help="of a cone beam, to the object; z and the pixel size are then the detector's",
+    )
+    add(
+        "--angles",
+        metavar="LIST|FILE",
+        help="of a scan's projections: 0:0.1:179.9deg, or a text of degrees (default: the file's)",
     )
     add("--focus-plane", type=number, metavar="N", help="the plane at z = 0, counted from 1")
     add(
@@ -133,19 +147,27 @@ def _add_solver(group: argparse._ArgumentGroup) -> None:
     )
     add("--iterations", type=whole_number, metavar="N", help="the limit for iterative methods")
     add("--tolerance", type=number, help="the relative accuracy at which they stop")
-    add("--dtype", choices=("float64", "float32"), default="float64")
+    add(
+        "--dtype",
+        choices=("float64", "float32"),
+        help="default: float64; float32 with --delta-beta, if the images or the output are",
+    )
     add("--threads", type=whole_number, metavar="N")
 
 
 def _add_preparation(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
+    frames: dict[str, Any] = {"action": "append", "type": _number_or_file, "metavar": "FILE"}
+    add("--dark", **frames, help="images without light: one a plane, or averaged; or a number")
+    add("--flat", **frames, help="images without the object, likewise")
+    add("--flat-after", action="append", metavar="FILE", help="flats from the end of a scan")
     add(
-        "--dark",
-        action="append",
-        metavar="FILE",
-        help="images without light: one a plane, or averaged",
+        "--normalized",
+        "--normalised",
+        action="store_true",
+        help="the images are divided by their flat already, so air is 1",
     )
-    add("--flat", action="append", metavar="FILE", help="images without the object, likewise")
+    add("--valid", metavar="FILE", help="a mask that is above 0 where a pixel was recorded")
     add("--crop", type=crop, metavar="R0:R1,C0:C1", help="rows and columns to keep, from 0")
     add("--binning", type=whole_number, default=1, metavar="N", help="average N x N pixels")
     add("--register", action="store_true", help="undo sideways drift between the planes")

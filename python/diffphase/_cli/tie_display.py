@@ -4,7 +4,7 @@ import argparse
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 import diffphase as dp
 
 from .._arrays import Array
-from .._files.writers import Output
+from .._files.output import Output
 from .._plots import Chart, Panel
 from .._quantities import format_lengths, handy_unit, in_unit
 from .._series.stream import Outcome
@@ -33,19 +33,22 @@ class Explained(Outcome):
 @contextmanager
 def showing_progress(options: argparse.Namespace, console: Console) -> Iterator[None]:
     """Count a fit's steps: in a bar on a terminal, or else in a line now and then."""
-    from tqdm import tqdm
-
     wanted = not options.quiet if options.progress is None else options.progress
     in_bar = wanted and (options.progress or sys.stderr.isatty())
     due, steps = time.monotonic() + _PATIENCE, 0
-    with tqdm(unit=" steps", delay=_PATIENCE, leave=False, disable=not in_bar) as bar:
+    with ExitStack() as resources:
+        if in_bar:
+            from tqdm import tqdm
+
+            bar = resources.enter_context(tqdm(unit=" steps", delay=_PATIENCE, leave=False))
 
         def step(stage: str) -> None:
             nonlocal due, steps
             steps += 1
-            bar.set_description(f"fitting {stage}", refresh=False)
-            bar.update()
-            if wanted and not in_bar and time.monotonic() > due:
+            if in_bar:
+                bar.set_description(f"fitting {stage}", refresh=False)
+                bar.update()
+            elif wanted and time.monotonic() > due:
                 due = time.monotonic() + _BETWEEN_LINES
                 console.say(f"fitting {stage}: {steps} steps so far")
 

@@ -8,7 +8,7 @@ import numpy as np
 import diffphase as dp
 
 from .._arrays import Array
-from .._files.writers import Output
+from .._files.output import Output
 from .._modal.basis import ModalBasis
 from .._plots import Chart, Panel
 from .._sensors.sensor import plan_of
@@ -25,8 +25,16 @@ from .running import (
     provenance,
     run_task,
     settings_for,
+    with_course,
 )
-from .sensors import add_sensor_argument, check_size, frame_panel, open_sensor, phase_panel
+from .sensors import (
+    add_sensor_argument,
+    check_size,
+    frame_panel,
+    open_sensor,
+    phase_panel,
+    without_unrecorded,
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -67,11 +75,12 @@ class _Job:
 
 
 class _ModalJob:
-    """Fits the modes to each frame's whole phase, which keeps that solve's range and doubts."""
+    """Fits the modes to each frame's whole phase, which keeps that solve's range and warnings."""
 
     def __init__(self, job: _Job, modes: Modes, resting: Array | None) -> None:
         plan = plan_of(job.reconstructor.sensor)
-        self._job, self._modes, self._lit = job, modes.phases, plan.on_grid(plan.support) > 0
+        self._job, self._lit = job, plan.on_grid(plan.support) > 0
+        self._modes = np.where(np.isfinite(modes.phases), modes.phases, 0)  # NaN beyond the pupil
         self._projector = ModalBasis(plan, modes.phases).projector
         self._zero: Array | float = 0.0
         if resting is not None:
@@ -110,6 +119,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
     resting = read_resting(options, inputs, sensor)
     with inputs.open() as stack:
         batch = check_size("frames", stack, sensor.frame_shape)
+        sensor = without_unrecorded(sensor, stack, console)
         dark = inputs.dark_for(stack, options.dark)
         check_outputs(options, inputs)
         settings = settings_for(dp.Reconstructor, options)
@@ -123,6 +133,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
             output = Output(
                 shape, sensor.dtype, "coefficients", modes.unit, None, record, modes.names
             )
+        output = with_course(output, stack.axes[: len(batch)], stack.metadata)
         masks = len(plan_of(sensor).shapes)
 
         def read(index: int) -> Array:

@@ -9,12 +9,13 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from .._arrays import Array
 from .course import are_apart, of_positions, settled
+from .esrf import EdfScan
 from .layout import select_channel
 from .limits import describe_shape
 from .metadata import combined
@@ -22,7 +23,7 @@ from .micro_manager import Acquisition, acquisition
 from .missing import absent_as_nan
 from .names import Source
 from .readers import naming, open_file
-from .stack import ReadOptions, Stack
+from .stack import Beam, ReadOptions, Stack
 
 _FILES_KEPT_OPEN = 16
 _MOST_OPEN = 256
@@ -59,7 +60,7 @@ def distinct_sources(sources: Sequence[Source], options: ReadOptions) -> list[So
         collection.close()
 
 
-def _unread(*_: int) -> Array:
+def _unread(*_: int) -> NoReturn:
     raise ValueError("the file is closed")
 
 
@@ -150,19 +151,34 @@ class _Collection:
     def survey(self) -> Stack:
         """The files along a new first axis. Reads every header."""
         headers = self.headers()
+        paths = {number: self._sources[number].path for number in headers}
+        if not EdfScan.fits(paths, headers):
+            return self._with_references(headers)[0]
+        scan = EdfScan(paths, headers)
+        return scan.described(*self._with_references(scan.without_repeats()))
+
+    def _with_references(self, headers: dict[int, Stack | None]) -> tuple[Stack, Stack | None]:
+        """The images without the files that are marked as darks or flats, and those flats."""
         roles = {number: stack.metadata.role if stack else "" for number, stack in headers.items()}
         if "" not in roles.values() or not any(roles.values()):
-            return self._joined(headers)
-        stack = self._joined({number: headers[number] for number in headers if not roles[number]})
-        references = {
-            role: self._joined({n: headers[n] for n in headers if roles[n] == role}).mean
-            for role in set(roles.values()) - {""}
+            return self._joined(headers), None
+        marked = {
+            role: self._joined({n: headers[n] for n in headers if roles[n] == role})
+            for role in sorted(set(roles.values()))
         }
+        stack = marked.pop("")
         count = sum(map(bool, roles.values()))
         note = (
             f"{count} of the files are marked as darks or flats, so they are not among the images"
         )
-        return replace(stack, references=references, metadata=stack.metadata.noting(note))
+        notes = (
+            *stack.metadata.notes,
+            note,
+            *(n for s in marked.values() for n in s.metadata.notes),
+        )
+        metadata = replace(stack.metadata, notes=tuple(dict.fromkeys(notes)))
+        references = {role: part.mean for role, part in marked.items()}
+        return replace(stack, references=references, metadata=metadata), marked.get("flat")
 
     def _joined(self, headers: dict[int, Stack | None]) -> Stack:
         numbers = list(headers)
@@ -192,7 +208,7 @@ class _Collection:
             entry = bisect.bisect_right(starts, index) - 1
             return self._read(numbers[entry], shapes[entry], index - starts[entry])
 
-        def flat_at(index: int) -> Array:
+        def flat_at(index: int) -> Beam:
             entry = bisect.bisect_right(starts, index) - 1
             return self._flat_at(numbers[entry], index - starts[entry])
 
@@ -214,13 +230,13 @@ class _Collection:
         follows_beam = all(stack.flat_at for stack in stacks)
         if references.keys() - {"valid"} and not has_planes:
             metadata = metadata.noting(
-                "the darks and flats of all the files are averaged; for each scan to keep its own, "
-                "give -o a folder"
+                "the files' darks and flats are averaged, though the command still follows each "
+                "one's flats; for one output a scan, give -o a folder"
             )
         own_flats = flat_at if follows_beam else None
         return Stack(shape, dtype, read, axes, metadata, references, own_flats)
 
-    def _flat_at(self, number: int, index: int) -> Array:
+    def _flat_at(self, number: int, index: int) -> Beam:
         return (self._file(number).flat_at or _unread)(index)
 
     def _reference(self, role: str, numbers: list[int], each_plane: bool) -> Callable[[], Array]:

@@ -5,27 +5,41 @@ import json
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from .._atomic import move_into_place, remove, replacing, scratch_beside
+from .._atomic import (
+    check_spares,
+    move_into_place,
+    remove,
+    replacing,
+    scratch_beside,
+    shortened,
+    sync,
+)
 from .record import check_version
 
 PROGRESS_FORMAT = "diffphase-progress"
 PROGRESS_VERSION = 1
 _SECONDS_BETWEEN_NOTES = 10
+_NOTED = {"done": int, "offset": int, "record": str, "tally": dict}
 
 
 def unfinished_path(path: Path) -> Path:
     """Where the frames of an interrupted output are kept."""
     target = path.resolve()
-    return target.with_name(f"{target.name.encode()[:200].decode(errors='ignore')}.unfinished")
+    return target.with_name(f"{shortened(target.name, 200)}.unfinished")
 
 
 def _notes_path(path: Path) -> Path:
     return Path(f"{unfinished_path(path)}.json")
+
+
+def check_draft(path: Path, inputs: Sequence[Path]) -> None:
+    """Refuses an output whose draft would take the place of an input."""
+    check_spares([unfinished_path(path), _notes_path(path)], inputs)
 
 
 def read_progress(path: Path) -> dict[str, Any] | None:
@@ -38,9 +52,17 @@ def read_progress(path: Path) -> dict[str, Any] | None:
         if progress["format"] != PROGRESS_FORMAT:
             raise ValueError("it is another program's")
         check_version(progress["version"], PROGRESS_VERSION)
+        if not all(isinstance(progress.get(key), kind) for key, kind in _NOTED.items()):
+            raise ValueError("it is incomplete")
     except (ValueError, KeyError, TypeError) as error:
         raise ValueError(f"cannot resume from {notes}: {error}; delete it to start anew") from None
     return dict(progress)
+
+
+def is_cut_short(path: Path, progress: dict[str, Any]) -> bool:
+    """Whether the kept file is shorter than it was when the notes were taken."""
+    kept = unfinished_path(path)
+    return kept.is_file() and kept.stat().st_size < progress.get("size", 0)
 
 
 class Draft:
@@ -130,10 +152,9 @@ class Draft:
             _notes_path(self._path).unlink(missing_ok=True)
             remove(self._kept)
             self.place = self.place.rename(self._kept)
-        if self.place.is_file():
-            with self.place.open("rb+") as stream:
-                os.fsync(stream.fileno())
-        head = {"format": PROGRESS_FORMAT, "version": PROGRESS_VERSION}
-        progress = head | {"done": self.done, "offset": self.offset} | self._describe(self.done)
+        sync(self.place)
+        progress = {"format": PROGRESS_FORMAT, "version": PROGRESS_VERSION, "done": self.done}
+        size = self.place.stat().st_size if self.place.is_file() else 0
+        progress |= {"offset": self.offset, "size": size} | self._describe(self.done)
         with replacing(_notes_path(self._path)) as scratch:
             scratch.write_text(json.dumps(progress))

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 from .._arrays import Array
 from .._lazy import report
 from .collection import open_sources
+from .flats import normalized
 from .limits import DEFAULT_MAX_BYTES, check_bytes
 from .metadata import COURSE, OPTICS, Course, Optics
 from .missing import ever_recorded, notes_on_zeros
@@ -60,6 +61,7 @@ def read_images(
     max_bytes: int = DEFAULT_MAX_BYTES,
     lazy: bool = False,
     colour: int | None = None,
+    normalize: bool = False,
 ) -> Images:
     """Reads images in any format of docs/files.md as (..., planes, ny, nx), with their scale.
 
@@ -71,11 +73,14 @@ def read_images(
         max_bytes: the most that is loaded at once.
         lazy: give a Dask array that reads on demand. Its workers must see the same paths.
         colour: 0, 1 or 2 for red, green or blue, where each of several channels is in colour.
+        normalize: give a scan's transmission, by its own darks, its flats interpolated along the
+            scan and its monitor. `flat` is then 1.
     """
     sources = find_sources(paths)
     options = ReadOptions(dataset, channel, planes_last, max_bytes, colour)
     with open_sources(sources, options) as stack:
-        data = _lazy_array(sources, options, stack) if lazy else stack.load(max_bytes)
+        stack = normalized(stack) if normalize else stack
+        data = _lazy_array(sources, options, stack, normalize) if lazy else stack.load(max_bytes)
         references = {role: read() for role, read in stack.references.items()}
     metadata, axes, axis = stack.metadata, stack.axes, stack.plane_axis
     if axis is not None and (axes[axis] == "Z" or stack.z):
@@ -94,7 +99,7 @@ def read_images(
     )
 
 
-def _lazy_array(sources: list[Source], options: ReadOptions, stack: Stack) -> Any:
+def _lazy_array(sources: list[Source], options: ReadOptions, stack: Stack, normalize: bool) -> Any:
     import dask.array
 
     sources = [Source(source.path.resolve(), source.dataset) for source in sources]
@@ -119,6 +124,7 @@ def _lazy_array(sources: list[Source], options: ReadOptions, stack: Stack) -> An
                 None if file_each else start,
                 (length, *shape[1:]),
                 stack.dtype,
+                normalize,
             ),
         )
         for number, (start, length) in enumerate(zip(starts, lengths, strict=True))
@@ -138,12 +144,14 @@ class _Chunk:
     """None if the sources hold just these entries."""
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    normalize: bool
 
     def __call__(self) -> Array:
         chunk = np.full(self.shape, np.nan if self.dtype.kind == "f" else 0, self.dtype)
         first = (self.start or 0) * math.prod(self.shape[1:-2])
         try:
-            with open_sources(self.sources, self.options) as stack:
+            with open_sources(self.sources, self.options) as opened:
+                stack = normalized(opened) if self.normalize else opened
                 if self.start is None and stack.count != math.prod(self.shape[:-2]):
                     raise ValueError(f"{self.sources[0]} differs in size from the others")
                 for index, image in enumerate(chunk.reshape(-1, *self.shape[-2:]), first):

@@ -48,6 +48,8 @@ class Course:
     """Seconds since the first, for each step along T at the first position."""
     angles: tuple[float, ...] | None = None
     """A scan's rotation in degrees, for each step along P."""
+    monitor: tuple[float, ...] | None = None
+    """The light that fell on a scan during each of those steps, in any unit."""
 
 
 OPTICS = tuple(each.name for each in fields(Optics))
@@ -73,6 +75,9 @@ class Metadata(Optics, Course):
     notes: tuple[str, ...] = ()
     files: frozenset[str] = frozenset()
     """The real paths of a set that is read whole through this file."""
+    nexus: Mapping[str, tuple[Any, Mapping[str, Any]]] = field(default_factory=dict)
+    """What an NXtomo output takes over from a scan: by their paths in its entry, the items' values
+    (None for a group) and attributes."""
 
     def noting(self, note: str) -> "Metadata":
         """With one more thing to tell the user."""

@@ -8,6 +8,8 @@ from .._version import __version__
 
 RECORD_FORMAT = "diffphase-output"
 RECORD_VERSION = 1
+RECORD_ANNOTATION = "diffphase"
+"""The namespace of the comment that holds it in OME-XML."""
 
 
 def package_version() -> str:

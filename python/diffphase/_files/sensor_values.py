@@ -1,6 +1,7 @@
 """Values that TOML lacks: arrays, complex numbers and None."""
 
 import io
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._atomic import shortened
 from .collection import open_sources
 from .limits import DEFAULT_MAX_BYTES
 from .metadata import Metadata
@@ -21,10 +23,12 @@ _LARGEST_INLINE_ARRAY = 64
 
 
 class Encoder:
-    """Turns values into TOML's, and collects the side files of the large arrays."""
+    """Turns values into TOML's, and collects the new side files of the large arrays."""
 
     def __init__(self, path: Path) -> None:
-        self._stem = path.stem[:100]
+        # TOML is UTF-8, so it cannot spell a name in another encoding.
+        self._stem = re.sub(r"[\ud800-\udfff\\]", "_", shortened(path.stem, 100))
+        self._folder = path.parent
         self.side_files: dict[str, bytes] = {}
 
     def __call__(self, name: str, value: Any) -> Any:
@@ -32,6 +36,8 @@ class Encoder:
             return value.name
         if isinstance(value, np.generic):
             value = value.item()
+        if isinstance(value, str) and re.search(r"[\ud800-\udfff]", value):
+            raise ValueError(f"cannot save {name} = {value!a}: a sensor file's text must be UTF-8")
         if isinstance(value, bool | int | float | str):
             return value
         if value is None:
@@ -54,9 +60,15 @@ class Encoder:
         buffer = io.BytesIO()
         np.save(buffer, np.ascontiguousarray(value), allow_pickle=False)
         # Named by content, so that a new file never takes the place of one still referred to.
-        digest = hashlib.sha256(buffer.getbuffer()).hexdigest()[:10]
-        file = f"{self._stem}.{name}.{digest}.npy"
-        self.side_files[file] = buffer.getvalue()
+        content = buffer.getvalue()
+        digest = hashlib.sha256(content).hexdigest()
+        for length in range(10, len(digest)):  # Longer, where the user has edited such a file.
+            file = f"{self._stem}.{name}.{digest[:length]}.npy"
+            if not (side := self._folder / file).exists():
+                self.side_files[file] = content
+                break
+            if side.is_file() and side.read_bytes() == content:
+                break
         return {"file": file}
 
 
@@ -107,6 +119,7 @@ class Decoder:
         self.paths += [source.path for source in sources]
         if len(sources) > 1 or path.suffix.lower() != ".npy":
             with open_sources(sources, ReadOptions()) as stack:
+                self.paths += map(Path, sorted(stack.metadata.files))
                 return stack.load(DEFAULT_MAX_BYTES), stack.metadata
         with naming(path), path.open("rb") as stream:
             array = stored_array(stream, path.stat().st_size, DEFAULT_MAX_BYTES)

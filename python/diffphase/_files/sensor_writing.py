@@ -75,12 +75,11 @@ def save_sensor(sensor: Sensor, path: PathLike) -> None:
     encode = Encoder(path)
     text = _HEADING + _compact(tomli_w.dumps(_describe(sensor, encode)))
     side_files = {path.with_name(name): content for name, content in encode.side_files.items()}
-    new_files = [side for side in side_files if not side.exists()]
     try:
         for target, content in (side_files | {path: text.encode()}).items():
             with replacing(target) as scratch:
                 scratch.write_bytes(content)
     except BaseException:
-        for side in new_files:
+        for side in side_files:
             side.unlink(missing_ok=True)
         raise

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,15 @@ class ReadOptions:
     colour: int | None = None
 
 
+class Beam(NamedTuple):
+    """One image's flat: a `share` of the way between two, with its light times `gain`."""
+
+    before: Array
+    after: Array
+    share: float = 0.0
+    gain: float = 1.0
+
+
 @dataclass(frozen=True)
 class Stack:
     """Images of shape (..., ny, nx), of which `read(i)` gives the i-th in C order.
@@ -42,7 +51,7 @@ class Stack:
     references: Mapping[str, Callable[[], Array]] = field(default_factory=dict)
     """Reads the mean "dark" and "flat", or one for each plane, where the files hold their own.
     "valid" is False at the pixels that no image recorded, which `read` gives as NaN."""
-    flat_at: Callable[[int], Array] | None = None
+    flat_at: Callable[[int], Beam] | None = None
     """The flat for the i-th image, dark included, where the beam changes during a scan."""
     absent: Array | None = None
     """True for each image that was never recorded. Readers set it; `open_file` makes those NaN."""

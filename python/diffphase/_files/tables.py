@@ -1,15 +1,19 @@
 """Writes a series' modal coefficients as a table, with a row for each frame."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
-from .._atomic import blaming, check_destination, check_room, replacing
-from .draft import Draft
+from .._atomic import blaming, check_destination, check_room, move_into_place, scratch_beside
+from .draft import Draft, check_draft
+from .output import Output
 from .readers.npy import record_path
-from .writers import Output, raw_writer, record_cards, write_record_beside
+from .record import decode_record
+from .writers import raw_writer, record_beside, record_cards
 
 
 def _save_csv(path: Path, output: Output, rows: Array) -> None:
@@ -46,13 +50,32 @@ _SAVERS: dict[str, Callable[[Path, Output, Array], None]] = {
 }
 
 
-def check_table(path: Path, inputs: Iterable[Path] = ()) -> None:
+def check_table(path: Path, inputs: Sequence[Path] = ()) -> None:
     """Refuses a table that has no known format or cannot be written."""
     check_destination(path, inputs)
+    check_draft(path, inputs)
     if path.suffix.lower() not in _SAVERS:
         raise ValueError(f"cannot write the table {path}: end its name in .csv, .fits or .npy")
     if _SAVERS[path.suffix.lower()] is not _save_fits:
-        check_destination(record_path(path))
+        check_destination(record_path(path), inputs)
+
+
+def table_record(path: Path, output: Output) -> dict[str, Any]:
+    """The record of the table at `path`; empty unless it has all the rows of `output`."""
+    save = _SAVERS[path.suffix.lower()]
+    if save is _save_fits:
+        from astropy.io import fits
+
+        with fits.open(path) as units:
+            last = units[-1].fileinfo()
+            is_whole = len(units) > 1 and path.stat().st_size >= last["datLoc"] + last["datSpan"]
+            return decode_record(units[0].header.get("DPRECORD")) if is_whole else {}
+    if save is _save_npy:
+        is_whole = np.load(path, "r").size == output.count * output.shape[-1]
+    else:
+        with path.open("rb") as stream:
+            is_whole = sum(line.endswith(b"\n") for line in stream) == output.count + 1
+    return decode_record(record_path(path).read_bytes()) if is_whole else {}
 
 
 def write_table(path: Path, output: Output, rows: Iterable[Array], draft: Draft) -> None:
@@ -67,8 +90,11 @@ def write_table(path: Path, output: Output, rows: Iterable[Array], draft: Draft)
                 write(draft.done, row)
                 draft.advance()
         values = np.memmap(draft.place, output.dtype, "r", shape=(draft.done, output.shape[-1]))
-        with replacing(path) as scratch:
+        scratch = scratch_beside(path)
+        try:
             save(scratch, output, values)
-            if save is not _save_fits:
-                write_record_beside(path, output)
+            with nullcontext() if save is _save_fits else record_beside(path, output, scratch):
+                move_into_place(scratch, path)
+        finally:
+            scratch.unlink(missing_ok=True)
     draft.discard()

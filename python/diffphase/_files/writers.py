@@ -2,46 +2,26 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
-from .._atomic import blaming, check_destination, check_room, replacing
+from .._atomic import blaming, check_destination, check_room, replacing, sync
 from .._quantities import handy_unit, in_unit
-from . import zarr_writer
-from .draft import Draft
+from . import hdf5_writer, ome_writer, zarr_writer
+from .draft import Draft, check_draft
+from .output import Output, field_name, fields_first, time_first
 from .readers.npy import record_path
-from .record import RECORD_VERSION, encode_record, package_version
+from .record import RECORD_VERSION, package_version
 
 _FITS_BLOCK = 2880
 _HEADER_BYTES = 2**16
 _TIFF_MAX_BYTES = 2**32 - 2**25
 _TIFF_PAGE_HEADER_BYTES = 256
-
-
-@dataclass(frozen=True)
-class Output:
-    """What is about to be written: images of shape (..., ny, nx)."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    quantity: str
-    unit: str
-    pixel_size: tuple[float, float] | None = None
-    """(dy, dx) in metres."""
-    parameters: Mapping[str, Any] = field(default_factory=dict)
-    columns: tuple[str, ...] = ()
-    """Their names, if each image is the one row of a table."""
-
-    @property
-    def record(self) -> str:
-        scale = {"quantity": self.quantity, "unit": self.unit, "pixel_size": self.pixel_size}
-        return encode_record(scale | dict(self.parameters))
 
 
 def record_cards(record: str) -> list[tuple[Any, ...]]:
@@ -54,19 +34,45 @@ def record_cards(record: str) -> list[tuple[Any, ...]]:
     ]
 
 
-def write_record_beside(path: Path, output: Output) -> None:
-    """For a format that has no place for the record."""
+@contextmanager
+def record_beside(path: Path, output: Output, values: Path) -> Iterator[None]:
+    """For a format that has no place for the record. The block moves `values` to `path`.
+
+    No record ever lies beside another job's values, whenever the process is killed.
+    """
     with replacing(record_path(path)) as side:
         side.write_text(json.dumps(json.loads(output.record), indent=2) + "\n")
+        sync(side)
+        sync(values)
+        record_path(path).resolve().unlink(missing_ok=True)
+        yield
+
+
+def _slice_labels(output: Output) -> list[str]:
+    """What Fiji shows above each image. It has no other place for a position or an angle."""
+    if "P" not in output.axes:
+        return []
+    axis, angles = output.axes.index("P"), output.course.angles
+    names = [f"{angle:g} deg" for angle in angles or ()] or [
+        field_name(output, number).encode(errors="replace").decode()
+        for number in range(output.shape[axis])
+    ]
+    return [names[steps[axis]] for steps in np.ndindex(output.shape[:-2])]
 
 
 def _lay_out_tiff(path: Path, output: Output) -> int:
     import tifffile
 
-    count = math.prod(output.shape[:-2])
-    # ImageJ has a z and a time axis, so further ones are folded into time.
-    shape = output.shape if len(output.shape) <= 4 else (count, *output.shape[-2:])
-    metadata: dict[str, Any] = {"axes": ("YX", "TYX", "TZYX")[len(shape) - 2]}
+    count = output.count
+    # ImageJ has frames for time, and slices for all else.
+    groups = {"T": output.time_axes, "Z": output.other_axes(*output.time_axes)}
+    sizes = {letter: output.size(axes) for letter, axes in groups.items() if axes}
+    shape = (*sizes.values(), *output.shape[-2:])
+    metadata: dict[str, Any] = {"axes": "".join(sizes) + "YX"}
+    if output.course.frame_interval:
+        metadata |= {"finterval": output.course.frame_interval, "tunit": "sec"}
+    if labels := _slice_labels(output):
+        metadata["Labels"] = labels
     metadata |= {"cf": 0, "c0": 0, "c1": 1, "vunit": output.unit} if output.unit else {}
     resolution = None
     if output.pixel_size:
@@ -89,6 +95,20 @@ def _lay_out_tiff(path: Path, output: Output) -> int:
     return int(place[0])
 
 
+def _fits_axis(output: Output, letter: str) -> dict[str, Any]:
+    """The cards of a leading axis, without its number."""
+    angles, interval = output.course.angles, output.course.frame_interval
+    if letter == "T":
+        linear = {"CUNIT": "s", "CRPIX": 1.0, "CRVAL": 0.0, "CDELT": interval}
+        return {"CTYPE": "TIME"} | (linear if interval else {})
+    if letter != "P" or not angles:
+        return {"CTYPE": "POSITION"} if letter == "P" else {}
+    step = (angles[-1] - angles[0]) / max(len(angles) - 1, 1)
+    is_even = step and np.allclose(np.diff(angles), step, 1e-3, 0)
+    linear = {"CUNIT": "deg", "CRPIX": 1.0, "CRVAL": angles[0], "CDELT": step}
+    return {"CTYPE": "ANGLE"} | (linear if is_even else {})
+
+
 def _lay_out_fits(path: Path, output: Output) -> int:
     from astropy.io import fits
 
@@ -103,6 +123,8 @@ def _lay_out_fits(path: Path, output: Output) -> int:
             cards = {"CTYPE": name, "CUNIT": unit, "CRPIX": 1.0, "CRVAL": 0.0}
             cards["CDELT"] = in_unit(size, unit)
             header.update({f"{key}{axis}": value for key, value in cards.items()})
+    for axis, letter in enumerate(output.axes[::-1], 3):
+        header.update({f"{key}{axis}": value for key, value in _fits_axis(output, letter).items()})
     header.extend(record_cards(output.record))
     with path.open("wb") as stream:
         offset = stream.write(header.tostring().encode("ascii"))
@@ -118,51 +140,70 @@ def _lay_out_npy(path: Path, output: Output) -> int:
         return stream.tell()
 
 
-def _lay_out_hdf5(path: Path, output: Output) -> int:
-    import h5py
-
-    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    with h5py.File(path, "w") as file:
-        name = output.quantity.replace(" ", "_")
-        dataset = file.create_dataset(name, output.shape, output.dtype, dcpl=layout)
-        dataset.attrs.update(diffphase=output.record, units=output.unit)
-        # Fiji needs all of (z, y, x), and takes 1 for unknown.
-        sizes = [in_unit(size, "um") for size in output.pixel_size or (1e-6, 1e-6)]
-        dataset.attrs["element_size_um"] = [1.0, *sizes]
-        return int(dataset.id.get_offset())
+class _Format(NamedTuple):
+    lay_out: Callable[[Path, Output], int]
+    """Writes all but the values, and returns the offset at which those follow one another."""
+    axis_order: Callable[[Output], Sequence[int]] = Output.other_axes
+    stored_type: Callable[[np.dtype[Any]], np.dtype[Any]] = lambda dtype: dtype
 
 
-def _lay_out_zarr(path: Path, output: Output) -> int:
-    zarr_writer.lay_out(
-        path, output.shape, output.dtype, output.pixel_size, output.quantity, output.record
-    )
-    return 0
-
-
-# Each writes all but the values, and returns the offset at which those follow one another.
-_LAYOUTS: dict[str, Callable[[Path, Output], int]] = {
-    **dict.fromkeys((".tif", ".tiff"), _lay_out_tiff),
-    **dict.fromkeys((".fits", ".fit", ".fts"), _lay_out_fits),
-    **dict.fromkeys((".h5", ".hdf5"), _lay_out_hdf5),
-    ".npy": _lay_out_npy,
-    ".zarr": _lay_out_zarr,
+_OME_TIFF = _Format(ome_writer.lay_out, fields_first, lambda _: np.dtype(np.float32))
+_IMAGEJ = _Format(_lay_out_tiff, time_first, lambda _: np.dtype(np.float32))
+_FITS = _Format(_lay_out_fits, stored_type=lambda dtype: dtype.newbyteorder(">"))
+_NXTOMO = _Format(hdf5_writer.lay_out_nxtomo)
+_NPY = _Format(_lay_out_npy)
+_ZARR = _Format(zarr_writer.lay_out, zarr_writer.axis_order)
+_FORMATS = {
+    **dict.fromkeys((".ome.tif", ".ome.tiff"), _OME_TIFF),
+    **dict.fromkeys((".tif", ".tiff"), _IMAGEJ),
+    **dict.fromkeys((".fits", ".fit", ".fts"), _FITS),
+    **dict.fromkeys((".h5", ".hdf5"), _Format(hdf5_writer.lay_out)),
+    **dict.fromkeys((".nx", ".nxs"), _NXTOMO),
+    ".npy": _NPY,
+    ".zarr": _ZARR,
 }
 
 
-def check_output(path: Path, inputs: Iterable[Path] = ()) -> None:
-    """Refuses an output that has no known format or cannot be written."""
-    suffix = path.suffix.lower()
-    check_destination(path, inputs, is_folder=suffix == ".zarr")
-    if suffix not in _LAYOUTS:
-        raise ValueError(
-            f"cannot write {path}: end its name in .tif, .fits, .npy, .h5 or .zarr "
-            "(for a picture, add --plot)"
-        )
-    if suffix == ".npy":
-        check_destination(record_path(path))
-    if suffix == ".zarr":
+def _format_of(path: Path) -> _Format:
+    for ending, kind in _FORMATS.items():
+        if path.name.lower().endswith(ending):
+            return kind
+    raise ValueError(
+        f"cannot write {path}: end its name in .tif, .ome.tif, .fits, .npy, .h5, .nx or .zarr "
+        "(for a picture, add --plot)"
+    )
+
+
+def check_output(path: Path, inputs: Sequence[Path] = (), output: Output | None = None) -> None:
+    """Refuses an output that has no known format, cannot be written, or does not fit its format."""
+    check_destination(path, inputs, is_folder=path.suffix.lower() == ".zarr")
+    check_draft(path, inputs)
+    kind = _format_of(path)
+    if kind is _NPY:
+        check_destination(record_path(path), inputs)
+    if kind is _ZARR:
         zarr_writer.check_replaceable(path)
+    if kind is _NXTOMO and output:
+        hdf5_writer.check_scan(path, output)
+
+
+def stores_float32(path: Path) -> bool:
+    """Whether the format holds no more digits than that."""
+    return _format_of(path).stored_type(np.dtype(float)) == np.float32
+
+
+def keeps_order(path: Path, output: Output) -> bool:
+    """Whether the format stores the frames as one array, in the order in which they come."""
+    kind = _format_of(path)
+    return kind is not _OME_TIFF and list(kind.axis_order(output)) == output.other_axes()
+
+
+def lacks_chunks(stored: Path, output: Output, count: int) -> bool:
+    """Whether `stored` is a Zarr output or draft in which one of the first frames is not whole."""
+    if not stored.is_dir():
+        return False
+    output, place = output.transposed(_ZARR.axis_order(output))
+    return not zarr_writer.holds_frames(stored, output, map(place, range(count)))
 
 
 @contextmanager
@@ -170,9 +211,9 @@ def raw_writer(draft: Draft, dtype: np.dtype[Any]) -> Iterator[Callable[[int, Ar
     """Plain writes serve HDF5 too, whose library crashes when a disk fills up."""
     with draft.place.open("rb+") as stream:
 
-        def write(index: int, frame: Array) -> None:
-            stream.seek(draft.offset + index * frame.size * dtype.itemsize)
-            stream.write(frame.astype(dtype, copy=False).tobytes())
+        def write(place: int, frame: Array) -> None:
+            stream.seek(draft.offset + place * frame.size * dtype.itemsize)
+            stream.write(np.ascontiguousarray(frame, dtype).data)
             stream.flush()
 
         yield write
@@ -185,20 +226,23 @@ def write_images(
 
     A `draft` that has frames already gets the rest.
     """
-    check_output(path)
-    lay_out = _LAYOUTS[path.suffix.lower()]
-    dtype = np.dtype(np.float32) if lay_out is _lay_out_tiff else output.dtype
-    dtype = dtype.newbyteorder(">") if lay_out is _lay_out_fits else dtype
+    check_output(path, output=output)
+    kind = _format_of(path)
+    output, place = output.transposed(kind.axis_order(output))
+    dtype = kind.stored_type(output.dtype)
     with blaming(path), ExitStack() as resources:
         draft = draft or resources.enter_context(Draft(path))
         if not draft.done:
-            check_room(draft.place, math.prod(output.shape) * dtype.itemsize + _HEADER_BYTES)
-            draft.offset = lay_out(draft.place, output)
-        is_zarr = lay_out is _lay_out_zarr
-        with zarr_writer.frame_writer(draft) if is_zarr else raw_writer(draft, dtype) as write:
+            header_bytes = _HEADER_BYTES + 2 * len(output.record)
+            check_room(draft.place, math.prod(output.shape) * dtype.itemsize + header_bytes)
+            draft.offset = kind.lay_out(draft.place, output)
+        writer = (
+            zarr_writer.frame_writer(draft, output) if kind is _ZARR else raw_writer(draft, dtype)
+        )
+        with writer as write:
             for frame in frames:
-                write(draft.done, frame)
+                write(place(draft.done), frame)
                 draft.advance()
-        if lay_out is _lay_out_npy:
-            write_record_beside(path, output)
+        if kind is _NPY:
+            resources.enter_context(record_beside(path, output, draft.place))
         draft.finish()

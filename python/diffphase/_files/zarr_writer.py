@@ -1,8 +1,8 @@
-"""OME-Zarr 0.4, the version that Fiji and napari open, with a chunk for each image."""
+"""OME-Zarr 0.4, the version that Fiji and napari open: an image or a plate, a chunk a frame."""
 
 import json
-import math
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,83 +12,193 @@ import numpy as np
 from .._arrays import Array
 from .._quantities import in_unit
 from .draft import Draft
+from .output import Output, fields_first, time_first
+from .positions import Position
 from .readers import needing_extra
 from .record import decode_record
+
+_VERSION = "0.4"
 
 
 def check_replaceable(path: Path) -> None:
     """Refuses without the library, or where the output would replace someone else's folder."""
     with needing_extra("OME-Zarr"):
         import zarr  # noqa: F401
-    if path.is_dir() and any(path.iterdir()):
-        try:
-            ours = decode_record(json.loads((path / ".zattrs").read_bytes())["diffphase"])
-        except (OSError, KeyError, json.JSONDecodeError):
-            ours = {}
-        if not ours:
-            raise ValueError(f"cannot write {path}: it is a folder that diffphase did not write")
+    if path.is_dir() and any(path.iterdir()) and not stored_record(path):
+        raise ValueError(f"cannot write {path}: it is a folder that diffphase did not write")
 
 
-def lay_out(
-    path: Path,
-    shape: tuple[int, ...],
-    dtype: np.dtype[Any],
-    pixel_size: tuple[float, float] | None,
-    name: str,
-    record: str,
-) -> None:
-    """Writes all but the images. Past two leading axes, all are folded into time."""
-    import zarr
+def stored_record(path: Path) -> dict[str, Any]:
+    """Empty unless the folder is one of our outputs."""
+    try:
+        return decode_record(json.loads((path / ".zattrs").read_bytes())["diffphase"])
+    except (OSError, KeyError, json.JSONDecodeError):
+        return {}
 
-    shape = shape if len(shape) <= 4 else (math.prod(shape[:-2]), *shape[-2:])
-    leading = [{"name": "t", "type": "time"}, {"name": "n"}][: len(shape) - 2]
-    unit = {"unit": "micrometer"} if pixel_size else {}
-    scale = [1.0] * len(leading) + [in_unit(size, "um") for size in pixel_size or (1e-6, 1e-6)]
-    pyramid = {
-        "version": "0.4",
-        "name": name,
-        "axes": leading + [{"name": axis, "type": "space"} | unit for axis in "yx"],
-        "datasets": [
-            {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
-        ],
+
+def _is_plate(output: Output) -> bool:
+    wells = [position.well for position in output.fields]
+    return output.is_plate and output.course.plate is not None and None not in wells
+
+
+def axis_order(output: Output) -> list[int]:
+    return fields_first(output) if _is_plate(output) else time_first(output)
+
+
+def _names(given: Sequence[str]) -> list[str]:
+    """A plate's folders must be named by letters and digits alone, each in its own way."""
+    is_plain = all(re.fullmatch("[A-Za-z0-9]+", name) for name in given)
+    is_distinct = len({name.lower() for name in given}) == len(given)
+    return list(given if is_plain and is_distinct else map(str, range(len(given))))
+
+
+def _wells(output: Output) -> dict[tuple[int, int], dict[int, str]]:
+    """The number and the folder of each well's fields."""
+    members: dict[tuple[int, int], list[int]] = {}
+    for number, position in enumerate(fields := output.fields):
+        assert position.well is not None
+        members.setdefault((position.well[0], position.well[1]), []).append(number)
+    return {
+        well: dict(zip(numbers, _names([fields[n].field for n in numbers]), strict=True))
+        for well, numbers in members.items()
     }
-    attributes = {"multiscales": [pyramid], "diffphase": record}
-    zarr.create_group(str(path), zarr_format=2, attributes=attributes).create_array(
+
+
+def _rows_and_columns(output: Output) -> tuple[list[str], list[str]]:
+    assert output.course.plate is not None
+    return _names(output.course.plate.rows), _names(output.course.plate.columns)
+
+
+def _folders(output: Output) -> list[str]:
+    """That of each of the output's OME images."""
+    if not _is_plate(output):
+        return [""]
+    rows, columns = _rows_and_columns(output)
+    folders = {
+        number: f"{rows[row]}/{columns[column]}/{name}"
+        for (row, column), fields in _wells(output).items()
+        for number, name in fields.items()
+    }
+    return [folders[number] for number in sorted(folders)]
+
+
+def _leading_axes(output: Output) -> list[tuple[dict[str, str], int, float]]:
+    """An image's description, length and step of each. NGFF has room for time and one more."""
+    times, interval = output.time_axes, output.course.frame_interval
+    time = {"name": "t", "type": "time"} | ({"unit": "second"} if interval else {})
+    axes = [(time, output.size(times), interval or 1.0)]
+    if _is_plate(output):  # The tools for plates expect all five.
+        depth = output.size(output.other_axes(*times, *output.position_axes))
+        channel, z = {"name": "c", "type": "channel"}, {"name": "z", "type": "space"}
+        return [*axes, (channel, 1, 1.0), (z, depth, 1.0)]
+    axes = axes if times else []
+    if others := output.other_axes(*times):
+        letters = "".join(output.axes[axis] for axis in others)
+        kind = {"P": "angle" if output.course.angles else "position", "C": "channel"}.get(letters)
+        axis = {"name": kind, "type": kind} if kind else {"name": "n"}
+        axes.append((axis, output.size(others), 1.0))
+    return axes
+
+
+def _lay_out_image(group: Any, output: Output, position: Position) -> None:
+    leading = _leading_axes(output)
+    unit = {"unit": "micrometer"} if output.pixel_size else {}
+    axes = [axis for axis, _, _ in leading] + [{"name": n, "type": "space"} | unit for n in "yx"]
+    scale = [step for _, _, step in leading]
+    scale += [in_unit(size, "um") for size in output.pixel_size or (1e-6, 1e-6)]
+    transformations: list[dict[str, Any]] = [{"type": "scale", "scale": scale}]
+    stage = dict(zip("zyx", position.stage, strict=True))
+    if unit and any(stage.get(axis["name"]) is not None for axis in axes):
+        axes = [axis | unit if stage.get(axis["name"]) is not None else axis for axis in axes]
+        shifts = [in_unit(stage.get(axis["name"]) or 0, "um") for axis in axes]
+        transformations.append({"type": "translation", "translation": shifts})
+    level = {"path": "0", "coordinateTransformations": transformations}
+    name = position.name or output.quantity
+    pyramid = {"version": _VERSION, "name": name, "axes": axes, "datasets": [level]}
+    group.update_attributes({"multiscales": [pyramid]})
+    group.create_array(
         "0",
-        shape=shape,
-        dtype=dtype,
-        chunks=(1,) * len(leading) + shape[-2:],
+        shape=(*(length for _, length, _ in leading), *output.shape[-2:]),
+        dtype=output.dtype,
+        chunks=(1,) * len(leading) + output.shape[-2:],
         fill_value=np.nan,
         compressors=None,
         chunk_key_encoding={"name": "v2", "separator": "/"},
     )
 
 
-@contextmanager
-def frame_writer(draft: Draft) -> Iterator[Callable[[int, Array], None]]:
-    """Writes an image at its place in C order. A chunk without compression is just its values."""
-    array = json.loads((draft.place / "0" / ".zarray").read_bytes())
+def _lay_out_plate(root: Any, output: Output) -> None:
+    plate, wells, fields = output.course.plate, _wells(output), output.fields
+    assert plate is not None
+    rows, columns = _rows_and_columns(output)
+    description: dict[str, Any] = {
+        "version": _VERSION,
+        "rows": [{"name": name} for name in rows],
+        "columns": [{"name": name} for name in columns],
+        "wells": [
+            {"path": f"{rows[row]}/{columns[column]}", "rowIndex": row, "columnIndex": column}
+            for row, column in wells
+        ],
+        "field_count": max(map(len, wells.values())),
+    }
+    extras = {"name": plate.name, "acquisitions": list(map(dict, plate.acquisitions))}
+    root.update_attributes({"plate": description | {k: v for k, v in extras.items() if v}})
+    for (row, column), members in wells.items():
+        images: list[dict[str, Any]] = [{"path": name} for name in members.values()]
+        for image, number in zip(images, members, strict=True):
+            if plate.acquisitions and fields[number].acquisition is not None:
+                image["acquisition"] = fields[number].acquisition
+        attributes = {"well": {"version": _VERSION, "images": images}}
+        well = root.require_group(rows[row]).create_group(columns[column], attributes=attributes)
+        for number, name in members.items():
+            # Without a channel's name, iohub cannot open a plate.
+            window = {"start": -np.pi, "end": np.pi, "min": -np.pi, "max": np.pi}
+            channel = {"label": output.quantity, "color": "FFFFFF", "window": window}
+            image_group = well.create_group(name, attributes={"omero": {"channels": [channel]}})
+            _lay_out_image(image_group, output, fields[number])
 
-    def write(index: int, frame: Array) -> None:
+
+def lay_out(path: Path, output: Output) -> int:
+    """Writes all but the images."""
+    import zarr
+
+    root = zarr.create_group(str(path), zarr_format=2, attributes={"diffphase": output.record})
+    if _is_plate(output):
+        _lay_out_plate(root, output)
+    else:
+        _lay_out_image(root, output, Position() if output.position_axes else output.fields[0])
+    return 0
+
+
+def _chunk_names(output: Output) -> Callable[[int], str]:
+    folders, lengths = _folders(output), [length for _, length, _ in _leading_axes(output)]
+
+    def name(place: int) -> str:
+        number, *steps = np.unravel_index(place, (len(folders), *lengths))
+        return "/".join([folders[number] or ".", "0", *map(str, steps), "0", "0"])
+
+    return name
+
+
+@contextmanager
+def frame_writer(draft: Draft, output: Output) -> Iterator[Callable[[int, Array], None]]:
+    """Writes an image at its place in C order. A chunk without compression is just its values."""
+    name = _chunk_names(output)
+
+    def write(place: int, frame: Array) -> None:
         # The draft is renamed once it is worth keeping, so its place is looked up each time.
-        chunk = _chunk(draft.place, array["shape"], index)
+        chunk = draft.place / name(place)
         chunk.parent.mkdir(parents=True, exist_ok=True)
-        chunk.write_bytes(np.ascontiguousarray(frame, array["dtype"]).data)
+        chunk.write_bytes(np.ascontiguousarray(frame, output.dtype).data)
 
     yield write
 
 
-def _chunk(path: Path, shape: list[int], index: int) -> Path:
-    return path.joinpath("0", *map(str, np.unravel_index(index, shape[:-2])), "0", "0")
-
-
-def lacks_frames(path: Path, count: int | None = None) -> bool:
-    """Whether any of the first `count` images, or of all, is not stored whole."""
+def holds_frames(path: Path, output: Output, places: Iterator[int]) -> bool:
+    """Whether each of these images is stored whole. A bad frame is stored too, as NaN."""
+    name, size = _chunk_names(output), output.shape[-2] * output.shape[-1] * output.dtype.itemsize
     try:
-        array = json.loads((path / "0" / ".zarray").read_bytes())
-        shape = array["shape"]
-        size = math.prod(shape[-2:]) * np.dtype(array["dtype"]).itemsize
-        indices = range(math.prod(shape[:-2]) if count is None else count)
-        return any(_chunk(path, shape, index).stat().st_size != size for index in indices)
-    except (OSError, ValueError, KeyError):
-        return True
+        described = all((path / folder / "0/.zarray").is_file() for folder in _folders(output))
+        return described and all((path / name(place)).stat().st_size == size for place in places)
+    except OSError:
+        return False

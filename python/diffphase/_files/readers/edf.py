@@ -14,14 +14,13 @@ from fabio.edfimage import EdfImage
 
 from ..._arrays import Array
 from ..._quantities import ENERGY, STATED_LENGTH, Dimension
+from ..esrf import ROLES, read_info, stem_of
 from ..limits import check_bytes, check_images
 from ..metadata import Metadata, above_zero, measure, pixel_pair
 from ..missing import blanked, with_room_for_nan
 from ..stack import ReadOptions, Stack
 from .logged_damage import refusing_damage
 
-# How the ESRF's tomography names them.
-_ROLES = {"dark": r"dark(HST|end)?\d*", "flat": r"refHST\d+|ref\d+_\d+"}
 _GUESSES = re.compile("Malformed|Unknown compression|Unable|The size available")
 
 
@@ -35,12 +34,14 @@ def _metadata(header: dict[str, str]) -> Metadata:
     distance, wavelength = stated("sampledistance", "m"), stated("wavelength", "m")
     # The format's own keys are in metres. Those of tomography count only with a unit.
     pixel = pixel_pair(stated("psize_2", "m"), stated("psize_1", "m"))
+    current = above_zero(header.get("srcur", "").removesuffix("mA"))  # the storage ring's
     return Metadata(
         pixel or pixel_pair(None, stated("pixel_size", "")),
         (distance,) if distance else None,
         z_is_defocus=True,
         wavelength=None if wavelength == 1 else wavelength,
         energy=stated("energy", "", ENERGY),
+        monitor=(current,) if current else None,
     )
 
 
@@ -57,6 +58,18 @@ def _without_dummies(image: Array, header: dict[str, str]) -> Array:
 
 def _is_damage(record: logging.LogRecord) -> bool:
     return record.levelno >= logging.ERROR or bool(_GUESSES.match(record.getMessage()))
+
+
+def _as_mean(darks: Stack, path: Path) -> Stack:
+    """The one frame of `darkend0000.edf` is the sum of DARK_N exposures."""
+    files, info = read_info(path.parent)
+    if exposures := above_zero(info.get("dark_n")):
+        darks = replace(darks, metadata=replace(darks.metadata, files=files))
+        return darks.mapped(lambda image: image / exposures)
+    note = (
+        f"{path.name} may be a sum of darks, but no .info file gives DARK_N; it is taken as it is"
+    )
+    return replace(darks, metadata=darks.metadata.noting(note))
 
 
 @refusing_damage("fabio.edfimage", _is_damage)
@@ -86,6 +99,12 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     def read(index: int) -> Array:
         return np.asarray(images(index // per_frame).reshape(-1, *shape[-2:])[index % per_frame])
 
-    role = next((role for role, names in _ROLES.items() if re.fullmatch(names, path.stem)), "")
+    stem = stem_of(path) or path.stem
+    role = next((role for role, names in ROLES.items() if re.fullmatch(names, stem)), "")
     metadata = replace(_metadata(header), role=role).doubting_ones()
-    return Stack((file.nframes, *shape), dtype, read, metadata=metadata)
+    if file.nframes * per_frame > 1:
+        metadata = replace(metadata, monitor=None)
+    stack = Stack((file.nframes, *shape), dtype, read, metadata=metadata)
+    return (
+        _as_mean(stack, path) if role and stem.startswith("darkend") and stack.count == 1 else stack
+    )

@@ -38,11 +38,10 @@ def without_unrecorded(sensor: "dp.Sensor", stack: Stack, console: Console) -> "
         return sensor
     bad = ~stack.references["valid"]()
     console.say(f"{bad.sum()} pixels that the files did not record are taken as bad")
-    camera = arguments_of(sensor.detector) if sensor.detector else {}
-    if camera.get("bad_pixels") is not None:
-        bad = bad | camera["bad_pixels"]
-    detector = dp.Detector(**camera | {"bad_pixels": bad})
-    return dp.Sensor(**arguments_of(sensor) | {"detector": detector})
+    arguments, camera = arguments_of(sensor), arguments_of(sensor.detector or dp.Detector())
+    camera["bad_pixels"] = bad if camera["bad_pixels"] is None else bad | camera["bad_pixels"]
+    arguments["detector"] = dp.Detector(**camera)
+    return dp.Sensor(**arguments)
 
 
 def check_size(what: str, stack: Stack, expected: tuple[int, ...]) -> tuple[int, ...]:

@@ -114,7 +114,7 @@ def _carried(entry: Any, detector: Any, keys: Array, kept: Array) -> dict[str, A
             if name != "target" and not isinstance(value, h5py.Reference | h5py.Empty)
         }
 
-    carried = {".": (None, plain(entry, ["version", "NeXus_Coordinate_System"]))}
+    carried: dict[str, Any] = {".": (None, plain(entry, ["version", "NeXus_Coordinate_System"]))}
     found = [(name, entry.get(name)) for name in (*_CARRIED, *_CARRIED_BY_FRAME)]
     found += [(f"instrument/detector/{n}", detector.get(n)) for n in _CARRIED_OF_DETECTOR]
     for name, item in found:

@@ -11,6 +11,7 @@ import pytest
 import tifffile
 import zarr
 from astropy.io import fits
+from command_runs import succeed
 from microscope_files import (
     describe,
     save_czi,
@@ -155,6 +156,12 @@ def test_a_time_lapse_at_several_positions(save):
         second = dp.read_images(name, dataset=images.positions[1].dataset)
         np.testing.assert_array_equal(second, PTZYX[1])
         assert (second.axes, second.z, second.positions) == ("TZYX", Z, images.positions[1:])
+
+
+def test_a_plate_of_ours_gives_back_its_inputs_names():
+    czi()
+    succeed("tie a --wavelength 550nm --method uniform -o out.zarr")
+    assert [each.name for each in dp.read_images("out.zarr").positions] == ["P0", "P1"]
 
 
 def test_a_plates_wells_and_fields():

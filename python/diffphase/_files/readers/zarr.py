@@ -14,7 +14,7 @@ from ..course import side_by_side
 from ..entries import from_entries, may_hold_scale
 from ..layout import stack_of
 from ..metadata import Metadata
-from ..positions import Position
+from ..positions import Position, recorded_course
 from ..record import decode_record
 from ..stack import ReadOptions, Stack, choose_array
 from . import is_zarr, ngff
@@ -88,6 +88,8 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
     numbers = {name: number for number, name in enumerate(series[: len(ome.images)])}
     plate = ngff.plate_of(attributes["plate"]) if "plate" in attributes else None
     listed = _listed_fields(path, attributes, series, wanted)
+    course = recorded_course(decode_record(attributes.get("diffphase")))
+    recorded = {(each.well, each.field): each for each in course.get("positions", ())}
 
     def field(place: Position) -> Stack:
         number = numbers.get(place.dataset)
@@ -96,13 +98,11 @@ def open_stack(path: Path, options: ReadOptions, resources: ExitStack) -> Stack:
         own = stack.metadata.positions
         if stack.size_along("P") > 1:
             return stack
-        if stack.metadata.record and len(own) > 1:  # The record lists the whole plate's.
-            own = tuple(
-                each for each in own if (each.well, each.field) == (place.well, place.field)
-            )
+        if in_record := recorded.get((place.well, place.field)):
+            place, own = replace(place, name=in_record.name), (in_record,)
         if not place.field and described.positions:
             place = replace(described.positions[0], dataset=place.dataset)
-        place = replace(place, stage=own[0].stage) if own else place
+        place = replace(place, stage=own[0].stage) if len(own) == 1 else place
         metadata = replace(stack.metadata, positions=(place,), plate=plate or described.plate)
         return replace(stack, metadata=metadata)
 

@@ -12,6 +12,14 @@ def mirrored(symbol: Array) -> Array:
     return np.roll(np.flip(symbol), 1, axis=tuple(range(symbol.ndim)))
 
 
+def paired(symbol: Array) -> Array:
+    """Return it without the Nyquist planes, on which an odd symbol seems even.
+
+    An axis of two samples keeps its plane, since it has no other frequency but zero.
+    """
+    return symbol[np.ix_(*[(np.arange(n) * 2 != n) | (n == 2) for n in symbol.shape])]
+
+
 def keeps_real(symbol: Array) -> bool:
     """Tell whether the symbol is Hermitian at each frequency that has a mirror partner."""
     error = np.abs(symbol - np.conj(mirrored(symbol)))

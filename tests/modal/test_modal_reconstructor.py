@@ -181,3 +181,16 @@ def test_actuators_beyond_the_pupil_are_left_alone_in_silence(pitch):
     modes = influences(disc(64, 24 + 5 * pitch), pitch)
     seen = dp.ModalReconstructor(pyramid(), modes).seen
     assert np.abs(seen[modes[:, PUPIL].max(axis=1) < 0.005]).max() < 0.1
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("method", ["linear", "nonlinear"])
+def test_read_noise_alone_is_refused_and_a_faint_star_is_not(method, dtype):
+    sensor, out = pyramid(dtype=dtype), np.zeros(20, dtype)
+    modal = dp.ModalReconstructor(sensor, ZERNIKES, method=method)
+    for noise in np.random.default_rng(0).normal(0, 2, (40, 64, 64)):
+        with pytest.raises(ValueError, match="dark"):
+            modal(noise, out)
+    assert not out.any()
+    faint = sensor.measure(0.3 * ZERNIKES[2], photons=2000, read_noise=2, seed=0)
+    assert modal(faint)[2] == pytest.approx(0.3, abs=0.2)

@@ -78,3 +78,15 @@ def test_ramps_measure_a_phase_that_is_not_periodic(pupil):
     result = dp.retrieve(intensity, rates, ramps(2), GRID, aperture=aperture)
     assert result.method == "least_squares"
     assert (result.phase - phase)[aperture].std() < 1e-6
+
+
+@pytest.mark.parametrize(("diameter", "noise"), [(None, 0.1), (0.8, 0)])
+def test_ramps_read_a_tilt_under_noise_and_on_an_aperture(diameter, noise):
+    amplitude, phase = scene(GRID.shape)
+    lit = np.ones(GRID.shape, bool) if diameter is None else dp.circular_aperture(GRID, diameter)
+    rates = np.array(true_rates(lit * amplitude * np.exp(1j * phase), ramps(2), GRID))
+    rates[1] -= 2 * 0.6 * lit * amplitude**2
+    rates += noise * rates.std() * np.random.default_rng(0).normal(size=rates.shape)
+    result = dp.retrieve(lit * amplitude**2, rates, ramps(2), GRID)
+    tilted = phase + 0.6 * GRID.coordinates()[1]
+    assert (result.phase - tilted)[lit].std() < 0.03 * tilted[lit].std()

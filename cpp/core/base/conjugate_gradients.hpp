@@ -1,4 +1,4 @@
-// The one conjugate-gradient loop.
+// The one conjugate-gradient loop (Hestenes and Stiefel, J. Res. NBS 49, 409, 1952).
 #pragma once
 
 #include <cmath>

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cmath>
+#include <numbers>
 #include <stdexcept>
 
 namespace diffphase {
@@ -30,6 +31,16 @@ inline void require_light(double total) {
     throw BadFrame(
         "the frame is dark: its pixels sum to zero or less; check the light source and the dark "
         "subtraction (for a difference of two frames, pass difference=True)");
+  }
+}
+
+// Read noise is as often negative as positive, so `depth`, the sum of max(-pixel, 0), gives its
+// standard deviation. Dividing by a total that is within five of its own would amplify the noise.
+inline void require_more_than_noise(double total, double depth, double pixels) {
+  if (total < 5 * depth * std::sqrt(2 * std::numbers::pi / pixels)) {
+    throw BadFrame(
+        "the frame is dark: its light is lost in its read noise; check the light source and the "
+        "dark subtraction");
   }
 }
 

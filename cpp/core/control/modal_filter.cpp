@@ -7,6 +7,7 @@ namespace diffphase {
 namespace {
 
 constexpr size_t kHeight = 4;  // rows that are worked on together
+constexpr size_t kNoiseStride = 8;  // rows, of which one shows the read noise well enough
 
 // The compiler's own vectors: left to itself, it keeps these loops' sums in memory.
 template <class T, size_t Count>
@@ -86,6 +87,8 @@ ModalFilter<T>::ModalFilter(ModalTerms<T> terms)
       pitch_((terms_.columns + kModalTile - 1) / kModalTile * kModalTile),
       height_(terms_.down.size() / std::max<size_t>(terms_.rows, 1)),
       width_(terms_.across.size() / std::max<size_t>(pitch_, 1)),
+      valid_pixels_(static_cast<double>(
+          std::count_if(terms_.weights.begin(), terms_.weights.end(), [](T w) { return w > 0; }))),
       workspaces_([this] {
         return Workspace{Buffer<T>(terms_.rows * pitch_, T{0}), Buffer<T>(height_ * pitch_),
                          Buffer<T>(height_ * width_), Buffer<T>(terms_.chosen.size())};
@@ -115,7 +118,13 @@ void ModalFilter<T>::apply(const T* frame, T* coefficients, size_t threads) cons
   const double total = sum(pixels(), 1, light);
   require_finite(total);
   if (total <= 0) throw BadFrame("the frame is dark; check the light and the dark subtraction");
+  double depth = 0;
   vectorised([&] {
+    for (size_t row = 0; row < terms_.rows; row += kNoiseStride) {
+      const size_t first = row * terms_.columns;
+      depth += simd_sum(first, first + terms_.columns,
+                        [=](size_t i) { return std::max(-light(i), T{0}); });
+    }
     for (size_t row = 0; row < terms_.rows; ++row) {
       simd_for(0, terms_.columns,
                [=, first = row * terms_.columns, share = static_cast<T>(1 / total),
@@ -124,6 +133,9 @@ void ModalFilter<T>::apply(const T* frame, T* coefficients, size_t threads) cons
                });
     }
   });
+  const size_t sampled = (terms_.rows + kNoiseStride - 1) / kNoiseStride;
+  depth *= static_cast<double>(terms_.rows) / static_cast<double>(sampled);
+  require_more_than_noise(total, depth, valid_pixels_);
   multiply_matrices(terms_.down.data(), work->signal.data(), work->half.data(), height_,
                     terms_.rows, pitch_, threads);
   multiply_matrices(work->half.data(), terms_.across.data(), work->reduced.data(), height_, pitch_,

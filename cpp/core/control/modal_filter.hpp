@@ -51,6 +51,7 @@ class ModalFilter {
   size_t pitch_;
   size_t height_;  // of the reduced frame, like the next
   size_t width_;
+  double valid_pixels_;
   WorkspacePool<Workspace> workspaces_;
 };
 

@@ -1,4 +1,5 @@
-// The cumulative reconstructor (CuRe), with domain decomposition (CuReD).
+// The cumulative reconstructor (CuRe), with domain decomposition (CuReD): Rosensteiner, JOSA A 28,
+// 2132 (2011) and 29, 2328 (2012).
 #pragma once
 
 #include <cstdint>

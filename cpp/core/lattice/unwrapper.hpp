@@ -1,4 +1,5 @@
 // Least-squares unwrapping: removes 2 pi jumps, and with them the vortices that trap a fit.
+// It solves Laplacian(p) = div(wrapped steps) (Ghiglia and Romero, JOSA A 11, 107, 1994).
 #pragma once
 
 #include "core/base/polar.hpp"

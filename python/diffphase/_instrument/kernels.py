@@ -47,5 +47,15 @@ def cut_kernel_adjoint(gradient: Array, lags: Sequence[Array], shape: Sequence[i
     return gradient
 
 
+def dot_mask(fine: Array, cycles: Sequence[Array], lags: Sequence[Array]) -> Array:
+    """Return the mask on the grid of `lags`, from a dot sampled finely at `cycles` a pixel."""
+    surround = fine[0, 0]
+    down, across = (
+        np.exp(2j * np.pi * np.outer(lag, xi)) * (xi[1] - xi[0])
+        for lag, xi in zip(lags, cycles, strict=True)
+    )
+    return np.asarray(surround + np.fft.fft2(down @ (fine - surround) @ across.T))
+
+
 def _half_step(lag: Array, length: int, axis: int, ndim: int) -> Array:
     return np.asarray(np.exp(1j * np.pi * lag / length).reshape((-1,) + (1,) * (ndim - 1 - axis)))

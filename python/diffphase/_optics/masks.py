@@ -14,7 +14,7 @@ from .._arrays import Array
 from .._checks import require_memory
 from .._grid import Grid, fast_length, open_mesh
 from .._instrument.description import Window
-from .._instrument.kernels import cut_kernel, cut_kernel_adjoint, distances
+from .._instrument.kernels import cut_kernel, cut_kernel_adjoint, distances, dot_mask
 from .._shapes.shape import Shape, is_sampled, transmission
 
 # A dot of fewer samples than this in radius has a staircase error above about 1%.
@@ -196,12 +196,8 @@ def _dot_mask(
     half_widths: list[float],
     ratio: float,
 ) -> Array:
-    """Return the transform of the dot's convolution kernel, found by a fine Fourier sum."""
+    """Sample the dot finely, and return its mask on the grid of `lags`."""
     unit = (np.arange(_DOT_SAMPLES) + 0.5) * (2 / _DOT_SAMPLES) - 1
     fine = transmission(shape(open_mesh([width * unit for width in half_widths])), ratio)
-    surround = fine[0, 0]
-    sums = []
-    for width, lag, spacing in zip(half_widths, lags, spacings, strict=True):
-        cycles = width * ratio * spacing
-        sums.append(np.exp(2j * np.pi * np.outer(lag, cycles * unit)) * 2 * cycles / unit.size)
-    return np.asarray(surround + np.fft.fft2(sums[0] @ (fine - surround) @ sums[1].T))
+    cycles = [width * ratio * d * unit for width, d in zip(half_widths, spacings, strict=True)]
+    return dot_mask(fine, cycles, lags)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._grid import Grid, open_mesh
-from .._symbols import mirrored
+from .._symbols import mirrored, paired
 from .modulation import Modulations, as_modulations
 
 _ROUNDING = 1e-14
@@ -35,9 +35,7 @@ class Symbol:
         self.response = np.abs(relief + np.conj(mirrored(relief)))  # to a small phase
         self.sees = self.response > _ROUNDING * largest
         self.is_constant = bool(np.abs(relief).max() <= _ROUNDING * largest)
-        # An odd symbol seems even on the Nyquist planes, which are their own mirrors.
-        paired = [(np.arange(n) * 2 != n) | (n == 2) for n in grid.shape]
-        self.is_odd = not self.sees[np.ix_(*paired)].any()
+        self.is_odd = not paired(self.sees).any()
         self.quadratic = _quadratic(relief, grid, _ROUNDING * largest)
         self.is_ramp = self.quadratic is not None and not self.quadratic.diffusion.any()
         self.is_blind = self.is_constant or (self.is_odd and self.quadratic is not None)

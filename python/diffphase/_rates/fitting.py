@@ -30,7 +30,7 @@ _FIRST_SMOOTHING = 0.2  # of the sensitivity, at the signal's own frequencies
 
 class _Round(NamedTuple):
     modes: ModeSensitivity
-    schedule: PriorWeights
+    prior_weights: PriorWeights
     tolerance: float
 
 
@@ -47,11 +47,11 @@ def fit(model: RateModel, method: str, start: Array | None, options: FitOptions)
 
     limit = options.iterations or _ITERATIONS
     reserve, used = limit // 4, 0
-    for modes, schedule, tolerance in _rounds(
+    for modes, weights, tolerance in _schedule(
         model, sensitivity, unseen, nonlinear, start is None, options
     ):
         tolerance = options.tolerance or max(tolerance, noise / 100)
-        report = model.descend(phase, modes, schedule, loss, limit - reserve - used, tolerance)
+        report = model.descend(phase, modes, weights, loss, limit - reserve - used, tolerance)
         used += report.iterations
         if used == limit - reserve or report.residual <= max(
             options.tolerance or _SLOW_TOLERANCE, 1.2 * noise
@@ -61,7 +61,7 @@ def fit(model: RateModel, method: str, start: Array | None, options: FitOptions)
     if not settled and reserve:
         # An ill-posed equation creeps on for ever; it is solved once the phase all but stands.
         before = phase.copy()
-        report = model.descend(phase, modes, schedule, loss, reserve, tolerance)
+        report = model.descend(phase, modes, weights, loss, reserve, tolerance)
         used += report.iterations
         creeps = (
             reserve >= 100
@@ -83,7 +83,7 @@ def _drift(problem: Problem, before: Array, after: Array, unseen: Array) -> floa
     return share(change, phase)
 
 
-def _rounds(
+def _schedule(
     model: RateModel,
     sensitivity: Array,
     unseen: Array,

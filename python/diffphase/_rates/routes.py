@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from .._arrays import Array
 from .._diagnostics import Diagnostic
+from .._inference.evidence import is_favoured
 from .diagnostics import ambiguity_diagnostics
 from .fitting import fit
 from .integration import piston_diagnostics
@@ -64,13 +65,8 @@ def _nonlinear(model: RateModel, start: Array | None, options: FitOptions) -> Ra
         return found.with_diagnostics(
             Diagnostic("sign-assumed", f"{assessment.reason}; the sign here is that of `start`")
         )
-    if assessment.kind != "general" or start is not None:
-        return found
-    if not found.converged and options.iterations is None:
-        again = fit(model, "nonlinear", found.phase / 2, options)  # Out of a shallow false minimum.
-        best = again if again.residual < found.residual else found
-        found = replace(best, iterations=found.iterations + again.iterations)
-    if len(model.problem.symbols) == 1 and (ambiguity := ambiguity_diagnostics(model, found.phase)):
+    alone = assessment.kind == "general" and start is None and len(model.problem.symbols) == 1
+    if alone and (ambiguity := ambiguity_diagnostics(model, found.phase)):
         return replace(found, converged=False).with_diagnostics(*ambiguity)
     return found
 
@@ -86,7 +82,11 @@ def _best_of_slopes(model: RateModel, options: FitOptions) -> RateSolution:
     fitted = fit(model, "nonlinear", direct.phase, options)
     if line:  # One slope always fits some phase, so its residual says nothing.
         return fitted if fitted.converged else direct
-    return direct if direct.residual < min(0.3 * fitted.residual, 0.1) else fitted
+    return (
+        direct
+        if direct.residual < 0.1 and is_favoured(direct.residual**2, fitted.residual**2)
+        else fitted
+    )
 
 
 def _transport(model: RateModel, start: Array | None, options: FitOptions) -> RateSolution:

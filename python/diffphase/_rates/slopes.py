@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._diagnostics import Diagnostic
+from .._inference.evidence import is_favoured
 from .integration import (
     bend,
     integrate_periodic,
@@ -44,8 +45,9 @@ def solve_slopes(problem: Problem, method: str) -> RateSolution:
                 )
             )
     bounded = integrate_steps(steps, problem.intensity, grid, method, problem.threads)
-    # Ramps also measure a phase that is not periodic, such as a tilt.
-    if periodic is not None and periodic.residual < 3 * bounded.residual:
+    # Ramps also measure a phase that is not periodic, such as a tilt. A step is the mean of two
+    # slopes, which halves its noise.
+    if periodic is not None and not is_favoured(2 * bounded.residual**2, periodic.residual**2):
         return periodic
     return bounded.with_diagnostics(*diagnostics)
 

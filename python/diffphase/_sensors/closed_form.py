@@ -10,7 +10,7 @@ from .. import _core
 from .._arrays import Array, native
 from .._diagnostics import Diagnostic
 from .._shapes.shape import transmission
-from .._symbols import hermitian_parts, mirrored, phase_response
+from .._symbols import hermitian_parts, mirrored, paired, phase_response
 from .plan import SensorPlan
 from .sensor import Sensor, plan_of
 
@@ -49,7 +49,7 @@ class ClosedForm:
         gain = np.divide(np.conj(response), 2 * (power + alpha), out=0 * response, where=power > 0)
         even_part = np.abs(response + np.conj(mirrored(response))) / 2
         self.unseen = even_part <= max(np.sqrt(alpha), 1e-12 * np.sqrt(power.max()))
-        if _sees_nothing(self.unseen):
+        if paired(self.unseen).all():
             raise ValueError(
                 f"{sensor.shape!r} has no first-order response to the phase: a constant, tilted "
                 "or odd mask cannot be a linear sensor; choose an even Psi"
@@ -81,12 +81,6 @@ def model_residual(
         signal = np.sum(frame**2) if difference else np.sum((frame - flat) ** 2) + rounding
         shares.append(np.sum((frame - model) ** 2) / (signal or 1))
     return float(np.sqrt(max(shares)))
-
-
-def _sees_nothing(unseen: Array) -> bool:
-    # An odd Psi seems even on the Nyquist planes, which are their own mirrors.
-    keep = [np.arange(n) * 2 != n if n > 2 else np.ones(n, bool) for n in unseen.shape]
-    return bool(unseen[np.ix_(*keep)].all())
 
 
 def _ignored_parts(sensor: Sensor) -> list[str]:

@@ -10,7 +10,8 @@ void bind_fit(py::module_& module) {
       .def(
           "solve",
           [](const ModelFit<T>& self, const Array<T>& frames, const OptionalArray<T>& weights,
-             Array<T>& unknowns, bool warm, double flux, bool difference, size_t threads) {
+             Array<T>& unknowns, bool warm, double flux, bool difference, size_t threads,
+             bool shared_flux) {
             const size_t outputs = self.model().outputs();
             const size_t size = self.model().unknowns();
             const size_t count = batch_size(frames, outputs);
@@ -18,12 +19,12 @@ void bind_fit(py::module_& module) {
             const T* shares = read(weights, outputs);
             T* to = write(unknowns, count * size);
             return collect_batch(count, threads, [&](size_t i, size_t inner) {
-              return self.solve(from + i * outputs, shares, {flux, difference}, to + i * size, warm,
-                                inner);
+              return self.solve(from + i * outputs, shares, {flux, difference, shared_flux},
+                                to + i * size, warm, inner);
             });
           },
           exact("frames"), exact("weights"), exact("unknowns"), py::arg("warm"), py::arg("flux"),
-          py::arg("difference"), py::arg("threads"));
+          py::arg("difference"), py::arg("threads"), py::arg("shared_flux") = false);
 
   module.def(
       "model_fit",

@@ -151,6 +151,7 @@ class ModelFit:
         flux: float,
         difference: bool,
         threads: int,
+        shared_flux: bool = False,
     ) -> list[FitReport]: ...
 
 def model_fit(

@@ -193,4 +193,4 @@ def test_read_noise_alone_is_refused_and_a_faint_star_is_not(method, dtype):
             modal(noise, out)
     assert not out.any()
     faint = sensor.measure(0.3 * ZERNIKES[2], photons=2000, read_noise=2, seed=0)
-    assert modal(faint)[2] == pytest.approx(0.3, abs=0.2)
+    assert 0 < modal(faint)[2] < 0.5

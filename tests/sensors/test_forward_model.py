@@ -147,3 +147,10 @@ def test_bad_descriptions_are_named(options, message):
 def test_a_nan_phase_is_refused():
     with pytest.raises(ValueError, match="NaN"):
         dp.Sensor(GRID, PYRAMID, APERTURE).measure(np.nan * PHASE)
+
+
+def test_photons_are_counted_where_a_shifted_image_rings_below_zero():
+    grid, camera = dp.Grid((32, 32), 1 / 12), dp.Detector(shift=(0.3, -0.2))
+    sensor = dp.Sensor(grid, "zernike", dp.circular_aperture(grid), detector=camera)
+    assert sensor.measure(np.zeros(grid.shape)).min() < 0
+    assert sensor.measure(np.zeros(grid.shape), photons=1e4, seed=0).min() == 0

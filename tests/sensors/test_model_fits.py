@@ -222,3 +222,26 @@ def test_linear_reports_a_frame_that_it_cannot_explain(obstructed):
     with pytest.warns(dp.PhaseWarning) as caught:
         dp.Reconstructor(sensor, "linear", flux=1e6).solve(frame)
     assert any("does not fit these frames" in str(warning.message) for warning in caught)
+
+
+def grey_edge(xi, axis, side):
+    return np.clip(0.5 + side * xi[axis] / 12, 0, 1) + 0 * xi[1 - axis]
+
+
+@pytest.mark.parametrize("method", ["linear", "nonlinear"])
+def test_amplitude_masks_read_the_tilt_from_their_totals(method):
+    pupil = disc(48, 20)
+    arms = [dp.Shape.from_transmission(grey_edge, axis=k, side=s) for k in (0, 1) for s in (1, -1)]
+    sensor = dp.Sensor(dp.Grid((48, 48), 1 / 20), arms, pupil, wrap=False)
+    phase = np.tensordot([0.2, -0.1, 0.15], dp.zernike_modes(pupil, 4)[1:], 1)
+    frames = sensor.measure([phase] * 4, photons=1e6, seed=0)
+    result = dp.Reconstructor(sensor, method).solve(frames)
+    assert max(relative_error(found, phase, pupil) for found in result.phase) < 0.1
+    assert result.flux == pytest.approx(1e6 / pupil.sum(), rel=0.02)
+
+
+def test_phase_masks_may_differ_in_throughput():
+    pupil, dots = disc(48, 20), [dp.Shape("zernike", c=c) for c in (1.5, -1.5)]
+    sensor, phase = dp.Sensor(dp.Grid((48, 48), 1 / 20), dots, pupil), turbulence(pupil, 20, 0.3, 0)
+    frame = sensor.measure(phase) * np.array([1, 0.6])[:, None, None]
+    assert relative_error(dp.Reconstructor(sensor)(frame), phase, pupil) < 0.01

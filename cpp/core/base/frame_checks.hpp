@@ -11,6 +11,7 @@ namespace diffphase {
 struct FrameScale {
   double flux = 0;  // zero: estimate it from the frame
   bool difference = false;
+  bool shared = false;  // whether one estimated flux serves the frames of all masks
 };
 
 struct BadFrame : std::invalid_argument {

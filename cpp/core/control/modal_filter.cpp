@@ -6,7 +6,7 @@
 namespace diffphase {
 namespace {
 
-constexpr size_t kHeight = 4;  // rows that are worked on together
+constexpr size_t kHeight = 4;       // rows that are worked on together
 constexpr size_t kNoiseStride = 8;  // rows, of which one shows the read noise well enough
 
 // The compiler's own vectors: left to itself, it keeps these loops' sums in memory.

@@ -33,11 +33,13 @@ class Misfit final : public Objective<T> {
     threads_ = threads;
     weights_ = weights != nullptr ? weights : plan_.weights.data();
     normalise_ = scale.flux == 0 && !scale.difference;
+    fluxes_ = scale.shared ? 1 : model_.camera().frames();
     const T* w = weights_;
     const T* reference = plan_.frames.data();
     for_frames([&](size_t f, size_t at, size_t count) {
       const double total = valid_sum(frames, at, count);
       normalise_ || plan_.loss == Loss::amplitude ? require_light(total) : require_finite(total);
+      if (normalise_) require_signal(frames + at, w + at, count, total);
       reference_totals_[f] = valid_sum(reference, at, count);
       flux_ = normalise_ ? total / reference_totals_[f] : scale.flux > 0 ? scale.flux : 1;
       const T known = quadratic() && !scale.difference ? 1 : 0;
@@ -120,7 +122,7 @@ class Misfit final : public Objective<T> {
   // The flux after the last evaluation: a stop or a crop loses a share that depends on the phase.
   [[nodiscard]] double fitted_flux() const {
     const bool rescaled = normalise_ && plan_.loss == Loss::amplitude;
-    return rescaled ? flux_ * reference_totals_.back() / totals_.back() : flux_;
+    return rescaled ? flux_ * reference_totals_[fluxes_ - 1] / totals_[fluxes_ - 1] : flux_;
   }
 
  private:
@@ -143,10 +145,22 @@ class Misfit final : public Objective<T> {
              });
   }
 
+  // Visits each run of frames that has a flux of its own.
   template <class Visit>
   void for_frames(const Visit& visit) const {
-    const size_t count = model_.camera().frame_size();
-    for (size_t f = 0; f < model_.camera().frames(); ++f) visit(f, f * count, count);
+    const size_t count = size() / fluxes_;
+    for (size_t f = 0; f < fluxes_; ++f) visit(f, f * count, count);
+  }
+
+  [[gnu::noinline]] void require_signal(const T* frame, const T* w, size_t count,
+                                        double total) const {
+    const double depth = sum(count, threads_, [=](size_t i) {
+      const T value = std::max(-frame[i], T{0});
+      return w[i] > 0 ? value : T{0};
+    });
+    if (depth == 0) return;
+    require_more_than_noise(total, depth,
+                            sum(count, threads_, [=](size_t i) { return w[i] > 0 ? T{1} : T{0}; }));
   }
 
   [[nodiscard, gnu::noinline]] double valid_sum(const T* values, size_t at, size_t count) const {
@@ -219,6 +233,7 @@ class Misfit final : public Objective<T> {
   std::vector<double> totals_, reference_totals_;
   const T* weights_ = nullptr;
   size_t threads_ = 1;
+  size_t fluxes_ = 1;
   bool normalise_ = true;
   double flux_ = 1;
   double offset_ = 0;

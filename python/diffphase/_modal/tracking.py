@@ -18,8 +18,8 @@ class Tracker:
     def __init__(
         self, plan: SensorPlan, basis: ModalBasis, iterations: int, warm_start: bool, threads: int
     ) -> None:
-        self._fit = ModelBased(plan, "nonlinear", threads, iterations).core
-        self._projector, self._threads = basis.projector, threads
+        self._fit = ModelBased(plan, "nonlinear", threads, iterations)
+        self._projector = basis.projector
         self._plan, self._warm_start = plan, warm_start
         self._lit = np.flatnonzero(plan.support)
         self._zero = np.zeros(len(self._projector), plan.dtype)
@@ -44,5 +44,5 @@ class Tracker:
 
     def _solve(self, frame: Array, start: Array | None) -> tuple[Array, bool]:
         phase = np.empty(self._plan.support.shape, self._plan.dtype) if start is None else start
-        (report,) = self._fit.solve(frame, None, phase, start is not None, 0, False, self._threads)
+        (report,) = self._fit.solve(frame, phase, start is not None)
         return phase, report.converged

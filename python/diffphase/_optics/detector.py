@@ -98,6 +98,6 @@ def add_noise(
     """Turn ideal frames into counts in place: Poisson photons, then Gaussian read noise."""
     generator = np.random.default_rng(seed)
     if photons_per_unit is not None:
-        frames[...] = generator.poisson(frames * photons_per_unit)
+        frames[...] = generator.poisson(frames.clip(0) * photons_per_unit)  # A shift rings.
     if deviation := positive(read_noise, "read_noise", or_zero=True):
         frames += generator.normal(0, deviation, frames.shape)

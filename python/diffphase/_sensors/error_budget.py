@@ -137,7 +137,8 @@ class ErrorEstimator:
         )
 
     def _totals(self, frame: Array) -> Array:
-        return np.asarray(np.sum(frame * self._plan.good_pixels, self._axes, keepdims=True))
+        axes = None if self._plan.shares_flux else self._axes
+        return np.asarray(np.sum(frame * self._plan.good_pixels, axes, keepdims=True))
 
     def _shared(self, residual: Array) -> float:
         lines = (np.moveaxis(residual, axis, 0) for axis in self._axes)

@@ -11,6 +11,7 @@ The second is the amplitude metric of Thurman and Fienup (JOSA A 26, 1008, 2009)
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -62,7 +63,7 @@ class ModelBased:
         tolerance: float | None = None,
         regularization: float | None = None,
     ) -> None:
-        self._plan, self._threads = plan, threads
+        self._plan, self._threads, self._shared = plan, threads, plan.shares_flux
         dtype, periodic = plan.dtype, not plan.bounded
         require_memory(
             4 * dtype.itemsize * plan.cost + 300 * plan.support.size, "this reconstructor"
@@ -85,7 +86,7 @@ class ModelBased:
             limit=0.02 * modes.smoothing(1)[0] if periodic else np.inf,
         )
         search = _core.Search.descent if linear or plan.grid.ndim > 2 else _core.Search.sensor
-        self.core = modes.plan(
+        self._core = modes.plan(
             plan.model,
             _core.Loss.linearised if linear else _core.Loss.amplitude,
             _core.Search.fixed_steps if fixed_steps else search,
@@ -97,6 +98,19 @@ class ModelBased:
         )
         self._estimator = ErrorEstimator(plan, modes.priors[0], self.weights)
         self.fixed_steps = fixed_steps
+
+    def solve(
+        self,
+        frames: Array,
+        unknowns: Array,
+        warm: bool,
+        flux: float = 0.0,
+        difference: bool = False,
+    ) -> list[_core.FitReport]:
+        """Fit `unknowns` in place. Both arrays are as the core takes them."""
+        return self._core.solve(
+            frames, None, unknowns, warm, flux, difference, self._threads, self._shared
+        )
 
     def fit(
         self,
@@ -113,32 +127,25 @@ class ModelBased:
         unknowns = np.empty(batch + plan.support.shape, plan.dtype)
         if start is not None:
             unknowns[...] = self._spread(start, batch)
-        differences, units = np.full(batch, differences), np.ones(batch)
+        data, units = native(frames, plan.dtype), np.ones(batch, plan.dtype)
+        flags = np.full(batch, differences)
+        kinds, warm = set(flags.ravel().tolist()), start is not None
         # A difference without a flux has no unit, so none may decide what counts as negligible.
-        if unitless := not flux and differences.any():
-            peaks = np.abs(frames[..., plan.good_pixels > 0], dtype=float).max(-1)
-            units = np.where(differences, np.ldexp(1.0, np.frexp(peaks)[1]), 1)
-            frames = (frames.T / units.T).T
-            if start is not None:
+        if unitless := not flux and True in kinds:
+            valid = data if plan.bad_pixels is None else np.where(plan.bad_pixels, 0, data)
+            peaks = np.abs(valid).reshape(*batch, -1).max(-1)
+            np.ldexp(units, np.frexp(peaks)[1] * flags, out=units)
+            data = native((data.T / units.T).T, plan.dtype)
+            if warm:
                 unknowns.T[...] /= units.T
-        data, warm = native(frames, plan.dtype), start is not None
-        mixed = differences.any() and not differences.all()
-        reports = [
-            report
-            for part in (np.ndindex(batch) if mixed else [()])
-            for report in self.core.solve(
-                data[part],
-                None,
-                unknowns[part],
-                warm,
-                flux,
-                bool(differences[part].any()),
-                self._threads,
-            )
-        ]
+        items = list(itertools.product(*map(range, batch)))
+        reports = []
+        for part in items if len(kinds) > 1 else [()]:
+            difference = bool(flags[part]) if part else True in kinds
+            reports += self.solve(data[part], unknowns[part], warm, flux, difference)
         fits = []
-        for item, report in zip(np.ndindex(batch), reports, strict=True):
-            difference = bool(differences[item])
+        for item, report in zip(items, reports, strict=True):
+            difference = bool(flags[item])
             budget = partial(self._estimator, data[item], unknowns[item], report, flux, difference)
             fits.append(FrameFit(report, difference, float(units[item]), budget))
         plan.on_grid(unknowns, phases)

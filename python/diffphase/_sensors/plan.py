@@ -16,7 +16,8 @@ from .._instrument.taps import camera_taps
 from .._optics.detector import Detector, covered_pixels
 from .._optics.illumination import Weighted, spectral_ratios, spot_positions
 from .._optics.masks import MaskSampler
-from .._shapes.shape import Shape
+from .._shapes.shape import Shape, transmission
+from .._symbols import mirrored, paired
 
 
 class SensorArguments(Protocol):
@@ -153,6 +154,19 @@ class SensorPlan:
         seen = ndimage.uniform_filter(weights * frame**2, 3, axes=axes).astype(float)
         pixel = (self.instrument.camera.binning / self.factor) ** self.grid.ndim
         return bool(pixel * seen.sum() ** 2 > 1.25 * np.sum(seen**2) * self.support.sum())
+
+    @cached_property
+    def shares_flux(self) -> bool:
+        """Whether a tilt moves light between the masks' totals, so that they need one flux.
+
+        That takes a mask which passes more on one side. Otherwise each gets a flux of its own.
+        """
+        grid, apex = self.sampler.grid, self.sampler.apex
+        opposite = mirrored if apex == "pixel" else np.flip
+        powers = (np.abs(transmission(shape.evaluate(grid, apex))) ** 2 for shape in self.shapes)
+        return len(self.shapes) > 1 and any(
+            np.abs(paired(power - opposite(power))).max() > self.rounding for power in powers
+        )
 
     def finer(self, window: Window) -> Window:
         """Return a window of the sensor's grid as one of the pupil's samples."""

@@ -119,16 +119,19 @@ def test_a_stated_wrap_is_kept():
     assert sensor.wrap
 
 
+@pytest.mark.parametrize("static", [0.0, 0.04])
 @pytest.mark.parametrize("order", [range(8), [0, 1, 1, 2, 3, 4, 5], [0, 0, 1, 2, 3, 4, 5]])
-def test_the_bench_at_rest_is_recognised_among_aberrations_of_few_modes(order):
+def test_the_bench_at_rest_is_recognised_among_aberrations_of_few_modes(order, static):
     modes, misses, lit = dp.zernike_modes(PUPIL, 15)[1:], [], PUPIL > 0
     for seed in range(40):
-        phases = np.tensordot(np.random.default_rng(seed).normal(0, 0.08, (8, 14)), modes, 1)
-        plain, without = (
-            one[lit].std() for one in (phases.mean(axis=0), resting_wavefront(phases, lit))
-        )
+        generator = np.random.default_rng(seed)
+        phases = np.tensordot(generator.normal(0, 0.08, (8, 14)), modes, 1)
+        centre = np.tensordot(generator.normal(0, static, 14), modes, 1)
+        without = resting_wavefront(centre + phases, lit) - centre
+        ratio = without[lit].std() / phases.mean(axis=0)[lit].std()
         phases[0] = 0
-        misses.append((resting_wavefront(phases[list(order)], lit)[lit].std(), without / plain))
+        found = resting_wavefront(centre + phases[list(order)], lit)
+        misses.append(((found - centre)[lit].std(), ratio))
     with_rest, without = np.transpose(misses)
     assert np.quantile(with_rest, 0.9) < 0.03
     assert without.mean() < 1.1

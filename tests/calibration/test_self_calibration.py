@@ -161,6 +161,7 @@ def test_a_pixels_gain_can_be_freed(calibrated, taken):
         (lambda f: f - f.mean(axis=0), "difference"),
         (lambda f: np.minimum(f, np.quantile(f, 0.9)), "saturated"),
         (lambda f: np.where(f == f.max(), np.nan, f), "NaN"),
+        (lambda f: f * np.where(np.arange(8) == 2, np.nan, 1)[:, None, None], "frame 2 is all NaN"),
     ],
 )
 def test_useless_frames_are_refused(calibrated, taken, spoil, message):

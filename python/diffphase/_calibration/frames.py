@@ -48,6 +48,8 @@ def checked_frames(plan: SensorPlan, frames: ArrayLike, phases: ArrayLike | None
         )
     usable = np.array(np.broadcast_to(plan.good_pixels > 0, given.shape))
     values = np.where(usable, given, 0).astype(float)
+    for index in np.flatnonzero(np.isnan(given).reshape(len(given), -1).all(axis=1)):
+        raise ValueError(f"frame {index} is all NaN, as if it was never recorded; leave it out")
     if not np.isfinite(values).all():
         raise ValueError("frames hold NaN or infinite values; mark those pixels as bad_pixels")
     _require_light(values)

@@ -36,10 +36,12 @@ def initial_estimate(
     best = _fit_light(estimate.with_arguments(wrap=False, oversample=None), frames, free, fit)
     # Simulations on a periodic grid wrap, and users calibrate on those too.
     periodic = fit(best.with_arguments(wrap=True, oversample=arguments["oversample"]))
-    if periodic.misfit > best.misfit:
-        return best
-    best, periodic = fit(best), fit(periodic)
-    return periodic if is_favoured(periodic.misfit, best.misfit, UNPHYSICAL) else best
+    return best if periodic.misfit > best.misfit else physical_or(fit(best), fit(periodic))
+
+
+def physical_or(found: Estimate, simulated: Estimate) -> Estimate:
+    """Return the first, unless the frames demand what only a simulation has."""
+    return simulated if is_favoured(simulated.misfit, found.misfit, UNPHYSICAL) else found
 
 
 def _fit_light(

@@ -112,5 +112,7 @@ def _directions(shape: Shape, name: str, grid: Grid, moving: bool) -> tuple[Arra
     rates = np.abs(directions @ changes).max(axis=1) / tiny
     # A sharp edge moves only past a sample, so it has no slope.
     rates[(rates == 0) | (rates * tiny > _SLOPE_STEP)] = np.nan
-    steps = np.nan_to_num(np.minimum(_SLOPE_STEP / rates, 0.1 * size), nan=0.02 * size)
-    return directions, steps, np.nan_to_num(np.minimum(2 / rates, size), nan=0.2 * size)
+    # A value near zero tells nothing of the range.
+    ranges = np.minimum(2 / rates, np.maximum(size, np.minimum(0.5 / rates, 1)))
+    ranges = np.nan_to_num(ranges, nan=0.2 * size)
+    return directions, np.fmin(_SLOPE_STEP / rates, 0.1 * ranges), ranges

@@ -13,7 +13,7 @@ from .._inference.fit import in_rounds
 from .._shapes.shape import is_sampled
 from .estimate import Estimate
 from .frames import SensorFrames
-from .initial import FAR_WORSE, UNPHYSICAL, initial_estimate, recentred
+from .initial import FAR_WORSE, UNPHYSICAL, initial_estimate, physical_or, recentred
 from .model import misfit_of, model_frames
 from .refit import refit
 from .terms import STRAY_CYCLES
@@ -103,16 +103,14 @@ class Calibrator:
         stopped = found.with_arguments(stop=0.5 / max(found.arguments["grid"].spacing))
         if misfit_of(stopped, few) > FAR_WORSE * misfit_of(found, few):
             return found
-        stopped = self._fit("field stop", stopped, _SHORT)
-        return stopped if is_favoured(stopped.misfit, found.misfit, UNPHYSICAL) else found
+        return physical_or(found, self._fit("field stop", stopped, _SHORT))
 
     def _wrapped_if_simulated(self, found: Estimate, start: Estimate) -> Estimate:
         """Look again, since the first, stiff wavefronts can hide a little wrapped light."""
         if found.arguments["wrap"] or not start.arguments["wrap"]:
             return found
         periodic = found.with_arguments(wrap=True, oversample=start.arguments["oversample"])
-        periodic = self._fit("wrapping", periodic, _SHORT, learned=True)
-        return periodic if is_favoured(periodic.misfit, found.misfit, UNPHYSICAL) else found
+        return physical_or(found, self._fit("wrapping", periodic, _SHORT, learned=True))
 
     def _finish(self, found: Estimate) -> Estimate:
         found, free = self._with_faint_modulation_settled(found), self.free

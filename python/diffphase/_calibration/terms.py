@@ -29,7 +29,7 @@ _CAMERA_STD = 0.1  # of the blur's spill and of the background, as shares of the
 _GAIN_STD = 0.01
 
 
-class Term(NamedTuple):
+class FreeTerm(NamedTuple):
     """`free` may return None where the estimate has nothing of the kind."""
 
     free: Callable[[SensorModel, SensorFrames], Freed | None]
@@ -166,15 +166,15 @@ def _mean_of(name: str, sensor: Sensor) -> float:
 
 
 FREE_TERMS = {
-    "amplitude": Term(_amplitude),
-    "modulation": Term(
+    "amplitude": FreeTerm(_amplitude),
+    "modulation": FreeTerm(
         partial(_light_size, "modulation"),
         lambda sensor: None if np.ndim(sensor.modulation) else sensor.modulation,
     ),
-    "source": Term(partial(_light_size, "source"), _source_width),
-    "blur": Term(_blur, partial(_mean_of, "blur")),
-    "background": Term(_background, partial(_mean_of, "background")),
-    "gain": Term(_gain, by_default=False),
+    "source": FreeTerm(partial(_light_size, "source"), _source_width),
+    "blur": FreeTerm(_blur, partial(_mean_of, "blur")),
+    "background": FreeTerm(_background, partial(_mean_of, "background")),
+    "gain": FreeTerm(_gain, by_default=False),
 }
-REFINEMENTS = {"source spots": Term(_spots), "stray light": Term(_stray_light)}
+REFINEMENTS = {"source spots": FreeTerm(_spots), "stray light": FreeTerm(_stray_light)}
 """Finer forms of the source and the background, which the schedule frees."""

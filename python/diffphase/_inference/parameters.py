@@ -97,13 +97,13 @@ class Smoothness:
             Grid(domain.shape, self.spacing),
             "neumann",
             native(domain, dtype),
-            seen[None],
+            seen,
             self.floor,
         )
         if self.cycles is None:
-            return CorePrior(modes.priors[0], 0.0, 0.0, copies)
+            return CorePrior(modes.prior, 0.0, 0.0, copies)
         first, most = modes.prior_weights(None, self.cycles, np.inf)
-        return CorePrior(modes.priors[0], self.weight or first[0], self.learned * most[0], copies)
+        return CorePrior(modes.prior, self.weight or first, self.learned * most, copies)
 
 
 @dataclass(frozen=True, eq=False)

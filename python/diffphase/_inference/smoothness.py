@@ -14,15 +14,13 @@ from .._arrays import Array, native
 from .._grid import Grid
 from .._multiplier import BASES, mode_frequencies
 
-_BLOCKS = ("phase", "log-amplitude")
-
 
 class PriorWeights(NamedTuple):
-    """The weights of the penalty on curvature, for the phase and for any log-amplitude."""
+    """The weight of the penalty on curvature."""
 
-    first: list[float]
-    most: list[float]
-    """They follow the noise up to this limit; zeros keep them fixed."""
+    first: float
+    most: float
+    """It follows the evidence up to this limit; zero keeps it fixed."""
 
 
 class Islands(NamedTuple):
@@ -38,8 +36,7 @@ class ModeSensitivity:
     """The modes of a fit's window, and how strongly the data see each.
 
     `domain` marks the unknowns in the window, and has the fit's dtype. `sensitivity` is the
-    diagonal of J'WJ over the modes, with a first axis for the blocks of unknowns: the phase, then
-    any log-amplitude. The preconditioner divides by `divisor`.
+    diagonal of J'WJ over the modes. The preconditioner divides by `divisor`.
     """
 
     window: Grid
@@ -60,9 +57,8 @@ class ModeSensitivity:
         islands: Islands | None = None,
     ) -> ModeSensitivity:
         """Amplify no mode by more than 1 / floor times a lower one, lest junk fill unseen modes."""
-        envelope = np.stack([best_up_to(block, boundary) for block in sensitivity])
         largest = sensitivity.max()
-        divisor = np.maximum(sensitivity, floor * envelope)
+        divisor = np.maximum(sensitivity, floor * best_up_to(sensitivity, boundary))
         divisor = np.where(divisor > 1e-13 * largest, divisor, largest)
         return cls(window, boundary, domain, sensitivity, divisor, islands)
 
@@ -80,39 +76,27 @@ class ModeSensitivity:
         return np.asarray(sum(terms))
 
     @cached_property
-    def priors(self) -> list[_core.SmoothnessPrior]:
-        """The core's prior for each block."""
-        dtype, (labels, pistons) = self.domain.dtype, self.islands or (None, [])
-        return [
-            _core.smoothness(
-                native(self.domain, dtype),
-                native(sensitivity, dtype),
-                native(divisor, dtype),
-                BASES[self.boundary],
-                self._axis_weights,
-                labels,
-                pistons,
-            )
-            for sensitivity, divisor in zip(self.sensitivity, self.divisor, strict=True)
-        ]
-
-    def smoothing(self, cycles: float) -> list[float]:
-        """Return each block's penalty weight that halves modes of so many cycles a window."""
-        return [prior.halving_weight(cycles) for prior in self.priors]
+    def prior(self) -> _core.SmoothnessPrior:
+        """The core's prior. Its `halving_weight` halves modes of so many cycles a window."""
+        arrays = (self.domain, self.sensitivity, self.divisor)
+        domain, sensitivity, divisor = (native(one, self.domain.dtype) for one in arrays)
+        labels, pistons = self.islands or (None, [])
+        basis = BASES[self.boundary]
+        return _core.smoothness(
+            domain, sensitivity, divisor, basis, self._axis_weights, labels, pistons
+        )
 
     def prior_weights(
         self, regularization: float | None, first_cycles: float, limit: float
     ) -> PriorWeights:
         """Return the smoothing for a `regularization`, of which 1 halves the finest pattern.
 
-        With None it follows the noise, and the phase's weight stays under `limit`.
+        With None it follows the noise, and stays under `limit`.
         """
+        halving = self.prior.halving_weight
         if regularization is not None:
-            first = [regularization * weight for weight in self.smoothing(np.inf)]
-            return PriorWeights(first, [0.0] * len(first))
-        first, most = self.smoothing(first_cycles), self.smoothing(0.5)
-        first[0], most[0] = min(first[0], limit), min(most[0], limit)
-        return PriorWeights(first, most)
+            return PriorWeights(regularization * halving(np.inf), 0.0)
+        return PriorWeights(min(halving(first_cycles), limit), min(halving(0.5), limit))
 
     def plan(
         self,
@@ -127,10 +111,7 @@ class ModeSensitivity:
         tolerance: float,
     ) -> _core.ModelFit:
         """Plan a fit of `model` over these modes. The phase gets a mean of zero where `lit`."""
-        blocks = [
-            _core.block(name, prior, 1, first, most)
-            for name, prior, first, most in zip(_BLOCKS, self.priors, *prior_weights, strict=False)
-        ]
+        blocks = [_core.block("phase", self.prior, 1, *prior_weights)]
         lit, weights = native(lit, self.domain.dtype), native(weights, self.domain.dtype)
         return _core.model_fit(model, blocks, lit, weights, loss, search, iterations, tolerance)
 

@@ -92,19 +92,17 @@ def _schedule(
     options: FitOptions,
 ) -> list[_Round]:
     problem, spectrum = model.problem, model.spectrum
-    shared = ModeSensitivity.with_floor(
-        problem.grid, "periodic", model.domain, sensitivity[np.newaxis], 1e-3
-    )
+    shared = ModeSensitivity.with_floor(problem.grid, "periodic", model.domain, sensitivity, 1e-3)
     laplacian = shared.laplacian
     if options.regularization is None:
         weight = spectrum.smoothing(sensitivity, laplacian, ~unseen)
     else:
-        weight = options.regularization * shared.smoothing(np.inf)[0]
+        weight = options.regularization * shared.prior.halving_weight(np.inf)
     # A steep symbol sees its lowest modes faintly beside its highest, but it does see them.
     faint = ~unseen & (sensitivity > 0) & (sensitivity < 1e-13 * sensitivity.max())
     divisor = np.where(faint, sensitivity, shared.divisor)
     plain = replace(shared, divisor=divisor)
-    fixed = PriorWeights([weight], [0.0])
+    fixed = PriorWeights(weight, 0.0)
     # The near-solutions of an ill-posed equation stray unless fine modes are held back.
     level = spectrum.average(laplacian) or 1
     smooth = replace(plain, divisor=divisor * (1 + (laplacian / (2 * level)) ** 2))
@@ -123,7 +121,7 @@ def _schedule(
         )
         ill_posed = mixed.any() or problem.assessment.kind == "odd"
         rounds.append(
-            _Round(smooth if ill_posed else plain, PriorWeights([first], [first]), _TOLERANCE)
+            _Round(smooth if ill_posed else plain, PriorWeights(first, first), _TOLERANCE)
         )
     else:
         rounds.append(_Round(plain, fixed, _TOLERANCE))

@@ -72,7 +72,7 @@ class ModelBased:
         self._donors: tuple[Any, ...] = (..., *nearest_marked(plan.support))
         probes = int(np.clip(3e7 / plan.cost, 12 if plan.cost > 1e7 else 48, 384))
         self.modes, self.weights = phase_modes(plan, self._domain, probes, threads)
-        self.unseen = _unseen(self.modes.sensitivity[0], plan.grid, periodic)
+        self.unseen = _unseen(self.modes.sensitivity, plan.grid, periodic)
 
         modes = self.modes
         linear = method == "linear"
@@ -83,7 +83,7 @@ class ModelBased:
             regularization,
             first_cycles=8 if linear else 5,
             # With no spare pixels to show the noise, a high weight takes the signal for it.
-            limit=0.02 * modes.smoothing(1)[0] if periodic else np.inf,
+            limit=0.02 * modes.prior.halving_weight(1) if periodic else np.inf,
         )
         search = _core.Search.descent if linear or plan.grid.ndim > 2 else _core.Search.sensor
         self._core = modes.plan(
@@ -96,7 +96,7 @@ class ModelBased:
             iterations=iterations or _MAX_ITERATIONS,
             tolerance=0 if fixed_steps else tolerance or default_tolerance(dtype),
         )
-        self._estimator = ErrorEstimator(plan, modes.priors[0], self.weights)
+        self._estimator = ErrorEstimator(plan, modes.prior, self.weights)
         self.fixed_steps = fixed_steps
 
     def solve(
@@ -186,7 +186,7 @@ def phase_modes(
         Grid(seen.shape, plan.grid.spacing),
         boundary,
         native(domain, plan.dtype),
-        (averaged(seen) if plan.bounded else seen)[np.newaxis],
+        averaged(seen) if plan.bounded else seen,
         0.5 if plan.bounded else 1e-3,
         _islands(plan, at_rest, weights, threads) if plan.grid.ndim == 2 else None,
     )

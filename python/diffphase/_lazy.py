@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ._diagnostics import Diagnostic
 from ._errors import PhaseWarning
 from ._shipping import Shipment
 
@@ -71,11 +72,11 @@ def _solve_block(
             if batch_ndim == 0:
                 raise
             place = [start + step for start, step in zip(starts, index, strict=True)]
-            report(f"frame {place} is left as NaN: {error}")
+            report(Diagnostic("frame-skipped", f"frame {place} is left as NaN: {error}"))
     return phases
 
 
-def report(message: str) -> None:
+def report(message: Diagnostic) -> None:
     """A `PhaseWarning` that reaches the client when it is raised on a worker."""
     warn = getattr(sys.modules.get("distributed"), "warn", warnings.warn)
     warn(message, PhaseWarning)

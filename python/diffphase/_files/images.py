@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from .._arrays import Array
+from .._diagnostics import Diagnostic
 from .._lazy import report
 from .collection import open_sources
 from .flats import normalized
@@ -164,4 +165,5 @@ class _Chunk:
         return chunk
 
     def _report(self, error: ValueError) -> None:
-        report(f"{error}; {'NaNs' if self.dtype.kind == 'f' else 'zeros'} stand in its place")
+        filling = "NaNs" if self.dtype.kind == "f" else "zeros"
+        report(Diagnostic("unreadable", f"{error}; {filling} stand in its place"))

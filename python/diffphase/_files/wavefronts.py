@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._diagnostics import announce
+from .._diagnostics import Diagnostic, announce
 from .._quantities import metres_per, split_multiple
 from .metadata import Metadata
 
@@ -35,7 +35,8 @@ def radians_per_value(metadata: Metadata, wavelength: float | None) -> float:
                 "them to a phase in radians"
             )
         return multiple * metres * 2 * math.pi / wavelength
-    announce([f"the wavefront's unit {stated!r} is unknown; its values are taken as radians"])
+    text = f"the wavefront's unit {stated!r} is unknown; its values are taken as radians"
+    announce([Diagnostic("unit-assumed", text)])
     return 1.0
 
 

@@ -71,15 +71,14 @@ class ModelBased:
         self._domain = bridged(plan.support)
         self._donors: tuple[Any, ...] = (..., *nearest_marked(plan.support))
         probes = int(np.clip(3e7 / plan.cost, 12 if plan.cost > 1e7 else 48, 384))
-        self.modes, self.weights = phase_modes(plan, self._domain, probes, threads)
-        self.unseen = _unseen(self.modes.sensitivity, plan.grid, periodic)
+        modes, weights = phase_modes(plan, self._domain, probes, threads)
+        self.unseen = _unseen(modes.sensitivity, plan.grid, periodic)
 
-        modes = self.modes
         linear = method == "linear"
         fixed_steps = linear and iterations is not None and tolerance is None
         if fixed_steps and regularization is None:
             regularization = _FIXED_STEP_SMOOTHING
-        schedule = modes.prior_weights(
+        prior_weights = modes.prior_weights(
             regularization,
             first_cycles=8 if linear else 5,
             # With no spare pixels to show the noise, a high weight takes the signal for it.
@@ -90,13 +89,13 @@ class ModelBased:
             plan.model,
             _core.Loss.linearised if linear else _core.Loss.amplitude,
             _core.Search.fixed_steps if fixed_steps else search,
-            schedule,
+            prior_weights,
             lit=plan.support,
-            weights=self.weights if linear else plan.good_pixels,
+            weights=weights if linear else plan.good_pixels,
             iterations=iterations or _MAX_ITERATIONS,
             tolerance=0 if fixed_steps else tolerance or default_tolerance(dtype),
         )
-        self._estimator = ErrorEstimator(plan, modes.prior, self.weights)
+        self._estimator = ErrorEstimator(plan, modes.prior, weights)
         self.fixed_steps = fixed_steps
 
     def solve(

@@ -5,8 +5,12 @@ import os
 import re
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
+
+LARGE_WRITE_BYTES = 2**22
+"""Enough to be worth a `write_behind`."""
 
 
 def check_destination(path: Path, inputs: Iterable[Path] = (), *, is_folder: bool = False) -> None:
@@ -76,6 +80,17 @@ def sync(path: Path) -> None:
     if path.is_file():
         with path.open("rb+") as stream:
             os.fsync(stream.fileno())
+
+
+def write_behind(stream: IO[bytes]) -> None:
+    """Sends what was written to the disk without waiting, and frees the memory of what is there.
+
+    A long output then reuses a few pages of the cache, where filling fresh ones can take longer
+    than solving, and its last `sync` has little left to do.
+    """
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def shortened(name: str, most_bytes: int) -> str:

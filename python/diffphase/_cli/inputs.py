@@ -9,6 +9,7 @@ from pathlib import Path
 
 from .._arrays import Array
 from .._files.collection import open_sources
+from .._files.flats import mean_of
 from .._files.limits import DEFAULT_MAX_BYTES, describe_shape
 from .._files.names import Source, find_sources, undo_shell_order
 from .._files.stack import ReadOptions, Stack
@@ -166,7 +167,7 @@ class Inputs:
                 return stack.load(self.reading.max_bytes).reshape(planes, *stack.shape[-2:])
             averaged = f", the mean of {stack.count} images" if stack.count > 1 else ""
             self._console.say(f"{role}: {_listing(sources)}{averaged}")
-            return stack.mean()
+            return mean_of(stack.read, range(stack.count))
 
     def monitor_of(self, names: Sequence[str] | None) -> float | None:
         """The mean reading of the beam's monitor, where these files are a scan of flats."""

@@ -26,6 +26,7 @@ from .._files.writers import check_output, keeps_order, lacks_chunks, write_imag
 from .._plots import Chart, Panel, check_picture, save_panels
 from .._result import Result
 from .._series.cluster import connect, solve_on_cluster
+from .._series.memory import keep_freed_memory
 from .._series.stream import Failure, Job, Outcome, read_frames, solve_frames
 from .console import Console
 from .inputs import Inputs
@@ -220,6 +221,7 @@ def _with_progress_bar(
 def _write_series(task: Task, tally: Tally, options: argparse.Namespace, console: Console) -> None:
     output, count = task.output, task.output.count
     journal = Journal(task.read if count > 1 else None, task.job, tally)
+    keep_freed_memory()
     with ExitStack() as resources:
         draft = resources.enter_context(_drafting(output, journal, options, console))
         done = draft.done

@@ -37,19 +37,13 @@ def is_blank(image: Array) -> bool:
 
 
 def mean_of(read: Callable[[int], Array], numbers: Sequence[int]) -> Array:
-    """The mean of the values that each pixel has in these images."""
-    total = np.array(read(numbers[0]), float)
-    missed: Array | int = 0
-    for number in numbers:
-        image = total if number == numbers[0] else read(number)
-        if image.dtype.kind == "f" and np.isnan(image.min()):
-            missed = missed + np.isnan(image)
-            image = np.nan_to_num(image, copy=image is not total)
-        if image is not total:
-            total += image
-    if len(numbers) > 1 or np.ndim(missed):
-        total /= np.where(missed == len(numbers), np.nan, len(numbers) - missed)
-    return total
+    """The mean of the values that each pixel has in these images; in float32 if they are."""
+    first = read(numbers[0])
+    if len(numbers) > 1:
+        shape = (len(numbers), *first.shape)
+        mean = Stack(shape, first.dtype, lambda index: read(numbers[index])).mean()
+        return mean.astype(np.float32) if first.dtype == np.float32 else mean
+    return first if first.dtype == np.float32 else first.astype(float)
 
 
 def _level(image: Array) -> float:
@@ -105,8 +99,11 @@ class ScanFlats:
         """Of all the lit flats."""
         if len(self._series) == 1:
             return self._series_mean(0)
-        total = sum(len(run) * self._series_mean(n) for n, run in enumerate(self._series))
-        return np.asarray(total / sum(map(len, self._series)))
+        count = sum(map(len, self._series))
+        total = self._series_mean(0) * (len(self._series[0]) / count)
+        for number, run in enumerate(self._series[1:], 1):
+            total += self._series_mean(number) * (len(run) / count)
+        return total
 
     def at(self, index: int) -> Beam:
         """For the index-th projection."""
@@ -130,7 +127,7 @@ class _SteadyBeam:
         self._ratios: list[tuple[Array, Array | None]] = []
 
     def _ratio(self, flat: Array) -> Array | None:
-        """A flat's light over that of ours, and 1 where either has too little to tell."""
+        """A flat's light over that of ours, and its usual value where either is unlit."""
         for known, ratio in self._ratios:
             if known is flat:
                 return ratio
@@ -138,9 +135,10 @@ class _SteadyBeam:
         if flat is not self._flat:
             dark = 0 if self._dark is None else self._dark
             light, ours = (np.subtract(one, dark, dtype=self.dtype) for one in (flat, self._flat))
-            lit = (ours > _UNLIT * _level(ours)) & (light > _UNLIT * _level(light))
-            usual = self.dtype.type(_level(light) / _level(ours))
-            ratio = np.divide(light, ours, out=np.full_like(light, usual), where=lit)
+            levels = _level(light), _level(ours)
+            unlit = ~((light > _UNLIT * levels[0]) & (ours > _UNLIT * levels[1]))
+            light[unlit], ours[unlit] = levels
+            ratio = np.divide(light, ours, out=light)
         self._ratios = [*self._ratios[-2:], (flat, ratio)]
         return ratio
 

@@ -15,13 +15,13 @@ from .record import RECORD_ANNOTATION, package_version
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _CLASSIC_MAX_BYTES = 2**32 - 2**25
 _PAGE_HEADER_BYTES = 256
-_NOT_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+_NOT_IN_XML = r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
 
 
 def _add(parent: ElementTree.Element, tag: str, **attributes: Any) -> ElementTree.Element:
     """A new child, with those of the attributes that are known."""
     known = {name: value for name, value in attributes.items() if value not in (None, "")}
-    texts = {name: _NOT_IN_XML.sub("?", str(value)) for name, value in known.items()}
+    texts = {name: re.sub(_NOT_IN_XML, "?", str(value)) for name, value in known.items()}
     return ElementTree.SubElement(parent, tag, texts)
 
 

@@ -10,7 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._atomic import blaming, check_destination, check_room, replacing, sync
+from .._atomic import (
+    LARGE_WRITE_BYTES,
+    blaming,
+    check_destination,
+    check_room,
+    replacing,
+    sync,
+    write_behind,
+)
 from .._quantities import handy_unit, in_unit
 from . import hdf5_writer, ome_writer, zarr_writer
 from .draft import Draft, check_draft
@@ -210,11 +218,16 @@ def lacks_chunks(stored: Path, output: Output, count: int) -> bool:
 def raw_writer(draft: Draft, dtype: np.dtype[Any]) -> Iterator[Callable[[int, Array], None]]:
     """Plain writes serve HDF5 too, whose library crashes when a disk fills up."""
     with draft.place.open("rb+") as stream:
+        waiting = 0
 
         def write(place: int, frame: Array) -> None:
+            nonlocal waiting
             stream.seek(draft.offset + place * frame.size * dtype.itemsize)
-            stream.write(np.ascontiguousarray(frame, dtype).data)
+            waiting += stream.write(np.ascontiguousarray(frame, dtype).data)
             stream.flush()
+            if waiting >= LARGE_WRITE_BYTES:
+                write_behind(stream)
+                waiting = 0
 
         yield write
 

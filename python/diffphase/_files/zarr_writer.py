@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._atomic import LARGE_WRITE_BYTES, write_behind
 from .._quantities import in_unit
 from .draft import Draft
 from .output import Output, fields_first, time_first
@@ -183,13 +185,17 @@ def _chunk_names(output: Output) -> Callable[[int], str]:
 @contextmanager
 def frame_writer(draft: Draft, output: Output) -> Iterator[Callable[[int, Array], None]]:
     """Writes an image at its place in C order. A chunk without compression is just its values."""
-    name = _chunk_names(output)
+    name, latest = _chunk_names(output), deque[str](maxlen=3)
 
     def write(place: int, frame: Array) -> None:
         # The draft is renamed once it is worth keeping, so its place is looked up each time.
         chunk = draft.place / name(place)
         chunk.parent.mkdir(parents=True, exist_ok=True)
-        chunk.write_bytes(np.ascontiguousarray(frame, output.dtype).data)
+        if chunk.write_bytes(np.ascontiguousarray(frame, output.dtype).data) >= LARGE_WRITE_BYTES:
+            latest.append(name(place))
+            for written in latest:
+                with (draft.place / written).open("rb") as stream:
+                    write_behind(stream)
 
     yield write
 

@@ -75,18 +75,17 @@ def _best_of_slopes(model: RateModel, options: FitOptions) -> RateSolution:
     """The fit weighs noise and models a sharp edge; only the slopes allow an open boundary."""
     direct = solve_slopes(model.problem, "least_squares")
     line = model.problem.grid.ndim == 1
-    if line and all(symbol.is_ramp for symbol in model.problem.symbols):
+    ramps = all(symbol.is_ramp for symbol in model.problem.symbols)
+    if line and ramps:
         return direct
     if direct.converged and model.misfit(direct.phase) < _EXACT:
         return direct
     fitted = fit(model, "nonlinear", direct.phase, options)
     if line:  # One slope always fits some phase, so its residual says nothing.
         return fitted if fitted.converged else direct
-    return (
-        direct
-        if direct.residual < 0.1 and is_favoured(direct.residual**2, fitted.residual**2)
-        else fitted
-    )
+    # A cylinder's slopes are sums of its rate, whose noise then hardly shows in their residual.
+    squares = direct.residual**2 * (1 if ramps else 9)
+    return direct if direct.residual < 0.1 and is_favoured(squares, fitted.residual**2) else fitted
 
 
 def _transport(model: RateModel, start: Array | None, options: FitOptions) -> RateSolution:

@@ -22,6 +22,8 @@ FLAGS = build_parser().parse_words(["tie", "a.tif", "-o", "b.tif"]).usage.flags
         ("raise `iterations`", "raise --iterations"),
         ("pass calibrate=False or register=False", "pass --no-calibrate or no --register"),
         ("give regularization=None, or flat=1", "give --regularization none, or --flat 1"),
+        ("it is fixed; leave out regularization", "it is fixed; leave out --regularization"),
+        ("give level a mask, or leave out a plane", "give --level a mask, or leave out a plane"),
         ("binning must be whole", "--binning must be whole"),
         ("cannot read pixel_size.tif, a/delta_beta or b_level=True", None),
         ("the file's 'pixel_size' is dark; pass --pixel-size", None),

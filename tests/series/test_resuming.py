@@ -77,6 +77,7 @@ def test_noise_is_resumed_with_its_seed():
     command = "simulate phases.npy --sensor sensor.toml --photons 1e4"
     interrupted(f"{command} -o out.fits --resume", 3)
     succeed(f"{command} -o out.fits --resume")
+    assert "complete already" in succeed(f"{command} -o out.fits --resume").out
     record = json.loads(fits.getval("out.fits", "DPRECORD"))
     succeed(f"{command} -o whole.fits --seed {record['parameters']['seed']}")
     assert contents("out.fits") == contents("whole.fits")

@@ -85,7 +85,7 @@ def _sources(names: Sequence[str], options: argparse.Namespace) -> list[Source]:
 
 
 class Inputs:
-    """The files that a command reads. `paths` lists those read so far, for `--resume` to watch."""
+    """The files that a command reads. `paths` lists those read so far."""
 
     def __init__(self, options: argparse.Namespace, console: Console, reorder: bool = True) -> None:
         self._console = console
@@ -109,6 +109,14 @@ class Inputs:
     def protected(self) -> list[Path]:
         """What no output may overwrite."""
         return self.paths + self._named
+
+    @property
+    def watched(self) -> list[Path]:
+        """What `--resume` watches: of a Zarr folder only the part that is named, such as a field."""
+        names = {one.path: one.dataset or self.reading.dataset or "" for one in self.sources}
+        parts = {path: path / name.strip("/") for path, name in names.items() if name}
+        is_one = len(names) == len(self.sources)
+        return [parts[p] if is_one and p in parts and parts[p].is_dir() else p for p in self.paths]
 
     @contextmanager
     def open_sources(self, sources: Sequence[Source], reading: ReadOptions) -> Iterator[Stack]:

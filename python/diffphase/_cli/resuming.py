@@ -96,14 +96,16 @@ def _record_of_whole(path: Path, output: Output) -> dict[str, Any]:
         return dict(stack.metadata.record) if stack.count == output.count else {}
 
 
-def is_complete(path: Path, output: Output) -> bool:
-    """Whether this very job has already written `path`."""
+def is_complete(path: Path, output: Output, left_open: Iterable[str]) -> bool:
+    """Whether this very job has written `path`, with any values for the options `left_open`."""
     try:
         with warnings.catch_warnings(action="ignore"):
             record = _record_of_whole(path, output)
     except (OSError, ValueError, EOFError):
         return False
-    return "input_state" in record and not _differences(record, json.loads(output.record))
+    wanted, taken = json.loads(output.record), record.get("parameters", {})
+    wanted["parameters"] |= {name: taken.get(name) for name in left_open}
+    return "input_state" in record and not _differences(record, wanted)
 
 
 def _checksum(read: Callable[[int], Array]) -> int | None:

@@ -86,8 +86,8 @@ def provenance(options: argparse.Namespace, inputs: Inputs, **used: Any) -> dict
         "command": options.command,
         "inputs": [str(source) for source in inputs.sources[:_RECORDED_FILES]],
         "input_count": len(inputs.sources),
-        "input_state": input_state(inputs.paths),
-        "input_sample": input_sample(inputs.paths),
+        "input_state": input_state(inputs.watched),
+        "input_sample": input_sample(inputs.watched),
         "parameters": given | used,
     }
 
@@ -282,9 +282,10 @@ def run_task(task: Task, options: argparse.Namespace, console: Console) -> None:
     if not output.columns:
         check_output(path, output=output)
     tally = Tally(output, console)
+    left_open = [name for name in ("seed", "dtype") if getattr(options, name, "") is None]
     # The tally prints each outcome's warnings, with the number of its frame.
     with warnings.catch_warnings(action="ignore", category=PhaseWarning):
-        if options.resume and is_complete(path, output):
+        if options.resume and is_complete(path, output, left_open):
             if not lacks_chunks(path, output, output.count):
                 _skip(task, options, console)
                 return

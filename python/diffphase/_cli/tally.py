@@ -152,7 +152,9 @@ class Tally:
             self._console.say("; ".join([text, *(_findings(facts) if self._count == 1 else ())]))
         for key, frames in self._warned.items():
             if frames.count > 1 or (self._count > 1 and key not in self._shown):
-                self._console.warn(f'"{key}" holds for {self._share(frames)}')
+                words = key.split()
+                name = " ".join(words[:8]) + " ..." * (len(words) > 8)
+                self._console.warn(f'"{name}" holds for {self._share(frames)}')
         if self._failed.count:
             self._console.warn(
                 f"{self._failed.count} of {self._count} frames are NaN (counted from 0): "

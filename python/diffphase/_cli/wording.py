@@ -9,7 +9,12 @@ _KEYWORD = re.compile(
     rf"""(?<![\w./'"{{-])(?P<tick>`?)(?P<name>[a-z]\w*)(?:=(?P<value>{_VALUE})?)?(?P=tick)"""
     r"(?![\w/-]|\.\w|::| = )"
 )
-_SUBJECT = re.compile(r"(^|: |; )(?P<name>[a-z]+) (?=must|marks|needs|has shape|is the|lets|holds)")
+# A keyword that is also a plain word is known by its place in the sentence.
+_PLACES = (
+    r"(^|: |; )(?P<name>[a-z]+)(?= (must|marks|needs|has shape|is the|lets|holds))",
+    r"(\bleave out )(?P<name>[a-z]+)(?=$|[,;])",
+    r"(\bgive )(?P<name>[a-z]+)(?= \(| a )",
+)
 
 
 def in_flags(text: str, flags: Mapping[str, Sequence[str]]) -> str:
@@ -28,7 +33,10 @@ def in_flags(text: str, flags: Mapping[str, Sequence[str]]) -> str:
             return spelling
         return f"{spelling} {'none' if value == 'None' else value.strip(chr(34) + chr(39))}"
 
-    def subject(match: re.Match[str]) -> str:
-        return f"{match[1]}{flags[match['name']][0]} " if flags.get(match["name"]) else match[0]
+    def word(match: re.Match[str]) -> str:
+        return match[1] + flags[match["name"]][0] if flags.get(match["name"]) else match[0]
 
-    return _SUBJECT.sub(subject, _KEYWORD.sub(flag, text))
+    text = _KEYWORD.sub(flag, text)
+    for place in _PLACES:
+        text = re.sub(place, word, text)
+    return text

@@ -152,6 +152,8 @@ def _aperture(description: dict[str, Any], grid: Grid, decode: Decoder) -> Any:
     if len(table) > 1:
         raise ValueError("[aperture] takes either a file or the numbers of a circle, not both")
     amplitude = decode(table)
+    if ".zarr" in str(table.get("file")):  # Zarr leaves out chunks of zeros, which are read as NaN.
+        amplitude = np.nan_to_num(amplitude)
     # A mask drawn in an image editor is open at 255.
     return (
         amplitude / amplitude.max()

@@ -202,9 +202,10 @@ def frame_writer(draft: Draft, output: Output) -> Iterator[Callable[[int, Array]
 
 def holds_frames(path: Path, output: Output, places: Iterator[int]) -> bool:
     """Whether each of these images is stored whole. A bad frame is stored too, as NaN."""
-    name, size = _chunk_names(output), output.shape[-2] * output.shape[-1] * output.dtype.itemsize
+    name = _chunk_names(output)
     try:
-        described = all((path / folder / "0/.zarray").is_file() for folder in _folders(output))
-        return described and all((path / name(place)).stat().st_size == size for place in places)
-    except OSError:
+        arrays = [json.loads((path / one / "0/.zarray").read_bytes()) for one in _folders(output)]
+        size = output.shape[-2] * output.shape[-1] * np.dtype(arrays[0]["dtype"]).itemsize
+        return all((path / name(place)).stat().st_size == size for place in places)
+    except (OSError, ValueError, KeyError):
         return False

@@ -143,6 +143,7 @@ def test_resume_goes_by_the_contents_and_not_by_the_folder():
         "fields -o fields/",
         "'fields/*' -o 'fields/{name}_phase.h5' --plot fields/look.png",
         "fields -o fields/phase.zarr --plot fields/look.jpg",
+        "'fields/*' -o 'fields/{name}_phase.npy'",
         "folders -o folders/",
         "folders -o folders/phases/",
     ],

@@ -159,3 +159,17 @@ def test_a_plates_names_cannot_leave_its_folder():
     succeed(f"{PLATE} -o out.ome.tif")
     assert len(HCS.from_zarr(zarr.open_group("out.zarr", mode="r")).attributes.plate.rows) == 3
     assert ome_types.from_tiff("out.ome.tif", validate=True).plates[0].name == 'a "b" <c> & ?'
+
+
+def test_stacks_in_one_long_movie_keep_their_interval():
+    stacks = np.float32([through_focus(phase, [-1.5, 0, 1.5]) for phase in PHASES[0]])
+    stacks[2, 0] = np.nan
+    metadata = {"axes": "TYX", "finterval": 2.0}
+    tifffile.imwrite("movie.tif", np.concatenate(stacks), imagej=True, metadata=metadata)
+    report = succeed(
+        f"tie movie.tif --planes 3 --z-step 1.5um --pixel-size 0.4um {LIGHT} -o out.h5"
+    )
+    assert "frame 2 is left as NaN: its image at z = -1.5 um was never recorded" in report.err
+    found = dp.read_images("out.h5")
+    assert (found.axes, found.frame_interval) == ("TYX", 6)
+    assert relative_error(found.data[[0, 1, 3]], PHASES[0, [0, 1, 3]]) < 0.02

@@ -309,3 +309,16 @@ def test_one_method_serves_a_scan_also_when_it_is_resumed():
     method = json.loads(Path("out.npy.json").read_text())["method"]
     expected = dp.tie(np.load("scan.npy")[1:], [0.1], method=method, **options).phase
     np.testing.assert_allclose(np.load("out.npy")[1:], expected, atol=1e-6)
+
+
+def test_scans_at_two_distances_follow_their_own_beams():
+    keys = [2, 1, 0, 0, 1]
+    for millimetres, current in ((5, JUMPS[:5]), (10, 2 * JUMPS[3:])):
+        shadow = through_focus((1 - 1j / 200) * BALL, [1e3 * millimetres], 1e-4, 2)[0]
+        frames = DARK + GAIN * current[:, None, None] * [0 * shadow, Y < 99, shadow, shadow, Y < 99]
+        more = {"control/data": current, "instrument/detector/distance": millimetres}
+        save_nxtomo(keys, frames, more, distance="mm")
+        Path("scan.h5").rename(f"{millimetres}mm.nx")
+    succeed(f"tie 5mm.nx 10mm.nx --energy 12.39842keV --pixel-size 2um {SOLVE} -o out.nx")
+    assert_true((found := dp.read_images("out.nx")).data)
+    assert found.angles == (0, 30)

@@ -13,6 +13,7 @@ from .._files.zarr_writer import stored_record
 from .._plots import is_plot
 
 _PLACEHOLDER = re.compile(r"\{(?:name)?\}")
+_SIDE_ENDINGS = re.compile(r"(?<=.)(\.unfinished(\.json)?|\.json)$")  # of drafts and records
 
 
 def is_folder(name: str) -> bool:
@@ -55,6 +56,9 @@ def _fits(path: Path, pattern: str) -> bool:
 def is_own_output(path: Path, options: argparse.Namespace) -> bool:
     """Whether an earlier run of this command wrote the file where this run would write."""
     output, plot = _patterns(options)
+    owner = path.with_name(_SIDE_ENDINGS.sub("", path.name)) if path.suffix else path
+    if owner != path:
+        return _fits(owner, output)
     try:
         if path.suffix == Path(plot).suffix and _fits(path, plot):
             return is_plot(path)

@@ -112,7 +112,7 @@ class Inputs:
 
     @property
     def watched(self) -> list[Path]:
-        """What `--resume` watches: of a Zarr folder only the part that is named, such as a field."""
+        """What `--resume` watches: of a Zarr folder, only the field that is named."""
         names = {one.path: one.dataset or self.reading.dataset or "" for one in self.sources}
         parts = {path: path / name.strip("/") for path, name in names.items() if name}
         is_one = len(names) == len(self.sources)

@@ -33,13 +33,32 @@ class FocusSeries:
     def read(self, index: int) -> Array:
         places = (self.images.flat_index(index, self.axis, plane) for plane in range(len(self.z)))
         planes = [self.images.read(place) for place in places]
-        if all(np.isnan(plane[0, 0]) and np.isnan(plane).all() for plane in planes):
+        absent = [n for n, one in enumerate(planes) if np.isnan(one[0, 0]) and np.isnan(one).all()]
+        if len(absent) == len(planes):
             raise ValueError("it was never recorded")
+        if absent:
+            where = format_lengths(*(self.z[plane] for plane in absent))
+            raise ValueError(f"its image at z = {where} was never recorded")
         return planes[0][np.newaxis] if len(planes) == 1 else np.stack(planes)
 
 
 def _with_leading(stack: Stack, leading: tuple[int, ...], axes: str = "") -> Stack:
     return replace(stack, shape=(*leading, *stack.shape[-2:]), axes=axes)
+
+
+def _split(stack: Stack, planes: int) -> Stack:
+    """With each run of `planes` along the last leading axis as a stack. Times stay times."""
+    *others, last = stack.shape[:-2]
+    letter, metadata = stack.axes[-1], stack.metadata
+    if letter == "T":
+        interval, times = metadata.frame_interval, metadata.times
+        interval, times = interval and interval * planes, times and times[::planes]
+        metadata = replace(metadata, frame_interval=interval, times=times)
+    if letter == "P":
+        angles, positions = metadata.angles, metadata.positions[::planes]
+        metadata = replace(metadata, angles=angles and angles[::planes], positions=positions)
+    axes = stack.axes.replace("Z", "Q") + "Q"
+    return _with_leading(replace(stack, metadata=metadata), (*others, last // planes, planes), axes)
 
 
 def _unless_named_otherwise(stack: Stack, axes: str, console: Console) -> None:
@@ -70,10 +89,8 @@ def _plane_axis(
             )
         if ("Z", options.planes) in zip(stack.axes, leading, strict=True):
             return stack, stack.axes.index("Z")
-        if leading[-1:] and leading[-1] % options.planes == 0:  # The other axes keep their meaning.
-            split = (*leading[:-1], leading[-1] // options.planes, options.planes)
-            if set(stack.axes) != {"Q"}:
-                return _with_leading(stack, split, stack.axes.replace("Z", "Q") + "Q"), len(leading)
+        if set(stack.axes) - {"Q"} and leading[-1] % options.planes == 0:
+            return _split(stack, options.planes), len(leading)
         return _with_leading(stack, (stack.count // options.planes, options.planes)), 1
     if options.plane_axis is not None:
         if options.plane_axis >= len(leading) or planes not in (None, leading[options.plane_axis]):

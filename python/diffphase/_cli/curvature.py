@@ -16,7 +16,8 @@ from .._quantities import LENGTH
 from .console import Console
 from .inputs import Inputs, add_input_arguments
 from .parsing import UsageError, number, positive, whole_number
-from .running import check_outputs, outcome_of, provenance, settings_for
+from .provenance import outcome_of, provenance
+from .running import check_outputs, settings_for
 
 _LENGTHS = {
     "diameter": "of the telescope's pupil, such as 1.2m",

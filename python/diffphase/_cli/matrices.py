@@ -13,7 +13,7 @@ from .console import Console
 from .inputs import Inputs, add_reading_arguments
 from .modes import add_mode_arguments, read_modes, read_resting
 from .parsing import number
-from .running import provenance
+from .provenance import provenance
 from .sensors import add_sensor_argument, open_sensor, read_phases
 
 _WELL_SEEN = 0.9

@@ -13,27 +13,22 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast
 
-import numpy as np
-
 from .._arrays import Array
 from .._errors import PhaseWarning
 from .._files.draft import Draft, is_cut_short, read_progress, unfinished_path
 from .._files.limits import describe_shape
-from .._files.metadata import Course
 from .._files.output import Output
 from .._files.tables import check_table, write_table
 from .._files.writers import check_output, keeps_order, lacks_chunks, write_images
 from .._plots import Chart, Panel, check_picture, save_panels
-from .._result import Result
 from .._series.cluster import connect, solve_on_cluster
 from .._series.memory import keep_freed_memory
 from .._series.stream import Failure, Job, Outcome, read_frames, solve_frames
 from .console import Console
 from .inputs import Inputs
-from .resuming import Journal, input_sample, input_state, is_complete
+from .resuming import Journal, is_complete
 from .tally import Tally
 
-_RECORDED_FILES = 100
 _SECONDS_WORTH_KEEPING = 2
 
 
@@ -75,59 +70,6 @@ def settings_for(solver: Callable[..., Any], options: argparse.Namespace) -> dic
     """The options that bear the name of one of the solver's arguments."""
     arguments = inspect.signature(solver).parameters
     return {name: value for name, value in vars(options).items() if name in arguments}
-
-
-def provenance(options: argparse.Namespace, inputs: Inputs, **used: Any) -> dict[str, Any]:
-    """What an output records: the files, and each option's value in metres, eV or volts."""
-    incidental = {"run", "command", "inputs", "quiet", "progress", "output", "plot", "scheduler"}
-    incidental |= {"resume", "usage"}
-    given = {name: value for name, value in vars(options).items() if name not in incidental}
-    return {
-        "command": options.command,
-        "inputs": [str(source) for source in inputs.sources[:_RECORDED_FILES]],
-        "input_count": len(inputs.sources),
-        "input_state": input_state(inputs.watched),
-        "input_sample": input_sample(inputs.watched),
-        "parameters": given | used,
-    }
-
-
-def with_course(output: Output, axes: str, course: Course) -> Output:
-    """With the meaning of the leading axes, and what the input says of those that are left."""
-
-    def along(letter: str, values: tuple[Any, ...] | None) -> Any:
-        steps = output.shape[axes.index(letter)] if letter in axes else 1
-        return values if values and len(values) == steps else None
-
-    positions = along("P", course.positions) or ()
-    kept = Course(
-        positions=positions,
-        plate=course.plate if positions else None,
-        frame_interval=course.frame_interval if "T" in axes else None,
-        times=along("T", course.times) if "T" in axes else None,
-        angles=along("P", course.angles),
-    )
-    return replace(output, axes=axes, course=kept)
-
-
-def resumed_parameter(options: argparse.Namespace, name: str) -> Any:
-    """What the run to resume took for an option that has no fixed default; None without one."""
-    progress = read_progress(options.output) if options.resume else None
-    return progress and json.loads(progress["record"]).get("parameters", {}).get(name)
-
-
-def outcome_of(result: Result, image: Array) -> Outcome:
-    """What the command line keeps of a solver's `Result`."""
-    facts: dict[str, Any] = {
-        "method": result.method,
-        "converged": bool(result.converged),
-        "iterations": int(result.iterations),
-        "residual": float(result.residual) if math.isfinite(result.residual) else None,
-    }
-    for name in ("error", "flux", "focus", "regularization", "shifts"):
-        if (value := getattr(result, name)) is not None:
-            facts[name] = np.asarray(value).tolist()
-    return Outcome(image, tuple(result.warnings), facts, result.mask)
 
 
 @dataclass(frozen=True)

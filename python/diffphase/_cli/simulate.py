@@ -15,15 +15,8 @@ from .._series.stream import Outcome
 from .console import Console
 from .inputs import Inputs, add_input_arguments
 from .parsing import number, whole_number
-from .running import (
-    Task,
-    add_output_arguments,
-    check_outputs,
-    provenance,
-    resumed_parameter,
-    run_task,
-    with_course,
-)
+from .provenance import provenance, resumed_parameter, with_course
+from .running import Task, add_output_arguments, check_outputs, run_task
 from .sensors import (
     add_sensor_argument,
     check_size,

@@ -19,17 +19,9 @@ from .._series.stream import Job, Outcome
 from .console import Console
 from .inputs import Inputs
 from .planes import FocusSeries, find_planes
+from .provenance import outcome_of, provenance, resumed_parameter, with_course
 from .references import following_the_beam, solver_images
-from .running import (
-    Task,
-    check_outputs,
-    outcome_of,
-    provenance,
-    resumed_parameter,
-    run_task,
-    settings_for,
-    with_course,
-)
+from .running import Task, check_outputs, run_task, settings_for
 from .scans import is_scan, scan_geometry, with_angles
 from .stated import stated_beam, stated_options, stated_pixel_size
 from .tie_arguments import add_arguments

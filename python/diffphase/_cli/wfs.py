@@ -17,16 +17,8 @@ from .console import Console
 from .inputs import Inputs, add_input_arguments
 from .modes import Modes, add_mode_arguments, read_modes, read_resting
 from .parsing import UsageError, number, whole_number
-from .running import (
-    Task,
-    add_output_arguments,
-    check_outputs,
-    outcome_of,
-    provenance,
-    run_task,
-    settings_for,
-    with_course,
-)
+from .provenance import outcome_of, provenance, with_course
+from .running import Task, add_output_arguments, check_outputs, run_task, settings_for
 from .sensors import (
     add_sensor_argument,
     check_size,

@@ -141,7 +141,7 @@ def _refined(state: RingFit, iterations: int, order: int, flaws: bool) -> RingFi
     free = state.parameters.up_to(order, flaws, state.last.prior_weights.get("detail"))
     known = start.get("high orders", np.zeros(0))
     start["high orders"] = np.pad(known, (0, free["high orders"].basis.shape[0] - len(known)))
-    found = fit(model, loss, free, Schedule(iterations, probes=4), start)
+    found = fit(model, loss, free, Schedule(iterations, memory=_LONG, probes=4), start)
     moved = float(np.linalg.norm(_wavefront(found.values) - _wavefront(start)))
     return replace(
         state,

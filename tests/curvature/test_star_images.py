@@ -130,3 +130,15 @@ def test_the_on_sky_pair_converges(data_folder):
     assert result.residual < 0.02
     cwfs = [-4, -1, -17, 24, -189, 43, 36, -6]
     assert np.corrcoef(result.zernikes_nm[3:11], cwfs)[0, 1] < -0.95
+
+
+@pytest.mark.slow
+def test_rays_are_not_taken_for_a_slight_lead_in_the_first_fit(data_folder):
+    images = [np.load(data_folder / f"donuts/auxtel2021_{s}.npy") for s in ("intra", "extra")]
+    optics = {"diameter": 1.2, "obstruction": 0.3525, "focal_length": 21.6, "offset": 32.8e-3}
+    with pytest.warns(dp.PhaseWarning, match="uncertain"):
+        result = dp.curvature(
+            *np.array(images)[:, :242, :242], **optics, pixel_size=10e-6, wavelength=677e-9
+        )
+    assert result.method == "waves"
+    assert result.residual < 0.03

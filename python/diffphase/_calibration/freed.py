@@ -34,5 +34,6 @@ def numbers(
     step, own = _STEP * std, model.terms_for(model.estimate)
     moved = [model.terms_for(store(model.estimate, change)) for change in step * np.eye(count)]
     slopes = {name: np.array([(one[name] - own[name]) / step for one in moved]) for name in own}
-    modes = Modes(**{name: slope for name, slope in slopes.items() if slope.any()})
-    return Freed(Parameter(modes, Gaussian(std, lower=lower)), store)
+    slopes = {name: slope for name, slope in slopes.items() if slope.any()}
+    assert slopes, "SensorModel.terms_for must follow what `store` changes"
+    return Freed(Parameter(Modes(**slopes), Gaussian(std, lower=lower)), store)

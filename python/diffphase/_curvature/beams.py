@@ -83,12 +83,12 @@ class Rays:
 
     def adjoint(self, frames: Array, out: Array, threads: int) -> None:
         """Write the transpose of `jacobian`."""
-        *pulls, shade = (self._slopes.T @ frames.ravel()).reshape(3, -1)
+        *by_moves, shade = (self._slopes.T @ frames.ravel()).reshape(3, -1)
         out.fill(0)
         out[1, self._lit] = shade
-        for stride, pull in zip(self._strides, pulls, strict=True):
-            out[0, self._lit + stride] += self._lever * pull
-            out[0, self._lit - stride] -= self._lever * pull
+        for stride, by_move in zip(self._strides, by_moves, strict=True):
+            out[0, self._lit + stride] += self._lever * by_move
+            out[0, self._lit - stride] -= self._lever * by_move
 
     def _moves(self, phase: Array) -> Array:
         ahead, behind = phase[self._lit + self._strides], phase[self._lit - self._strides]

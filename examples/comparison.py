@@ -9,19 +9,25 @@ import numpy as np
 
 import diffphase as dp
 
-sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+# First, since an example may bear the name of the simulation that it runs.
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 
-def run(main, description):
-    """Call `main(output, quick)` with the command line's arguments."""
+def run(main, description, **numbers):
+    """Call `main(output, quick, ...)` with the command line's arguments.
+
+    `numbers` are further whole numbers that may follow the folder, with their defaults.
+    """
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("output", type=Path, help="the folder for results")
+    for name, default in numbers.items():
+        parser.add_argument(name, type=int, nargs="?", default=default, help=f"default: {default}")
     parser.add_argument("--quick", action="store_true", help="fewer and smaller cases")
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
     # Methods are taken outside their range on purpose.
     with warnings.catch_warnings(action="ignore", category=dp.PhaseWarning):
-        main(arguments.output, arguments.quick)
+        main(**vars(arguments))
 
 
 def report(path, header, rows):

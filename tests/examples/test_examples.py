@@ -73,6 +73,16 @@ def test_through_focus_with_measured_images(tmp_path, data_folder):
     assert is_drawn(tmp_path / "measured.jpg")
 
 
+@pytest.mark.slow
+def test_the_population_and_the_plate_are_tabulated(tmp_path, data_folder):
+    rows = {row[0]: row[1:] for row in run_quickly("stack_population", tmp_path, data_folder)}
+    assert (rows["lamp"][0], rows["all"][0]) == ("1", "5")
+    assert rows["hologram 0"][1:3] == rows["hologram"][1:3]
+    assert float(rows["median"][1]) > 0.4  # The filter shows the cells.
+    assert is_drawn(tmp_path / "population.png")
+    assert is_drawn(tmp_path / "plate.jpg")
+
+
 def test_a_designed_mask_nears_the_limit_and_pays_in_range(tmp_path):
     _, dot, designed = run_quickly("mask_design", tmp_path)
     assert float(dot[1]) == pytest.approx(1.3, abs=0.05)

@@ -127,6 +127,21 @@ def test_tie_on_a_scheduler_equals_tie_at_home(cluster, sensor):
     np.testing.assert_allclose(np.load("away.npy"), np.load("home.npy"), atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::diffphase.PhaseWarning")
+def test_workers_keep_to_the_method_of_a_scans_first_projection(cluster, sensor):
+    grains = -0.3 * np.random.default_rng(0).random((48, 64))
+    phases = (bump(height=-0.3), grains, grains)
+    scan = np.array([through_focus((1 - 1j / 200) * phase, [1e5], 1e-4, 2) for phase in phases])
+    np.save("scan.npy", scan)
+    beam = "--z 0.1m --wavelength 0.1nm --pixel-size 2um --delta-beta 200 --normalized"
+    succeed(f"tie scan.npy {beam} -o away.npy --scheduler {cluster.scheduler_address}")
+    options = {"wavelength": 1e-10, "pixel_size": 2e-6, "delta_beta": 200, "flat": 1}
+    first, second = (dp.tie(image, [0.1], **options).method for image in scan[:2])
+    assert first != second
+    expected = dp.tie(scan, [0.1], method=first, **options).phase
+    np.testing.assert_allclose(np.load("away.npy"), expected, atol=1e-6)
+
+
 def lose_a_worker(client, has_begun):
     """Kills a process of this test's own cluster once `has_begun()`. Returns who, and if it had."""
     victim = next(iter(client.run(os.getpid).values()))

@@ -14,7 +14,7 @@ from .sensors import check_size, read_phases
 _MOST_ZERNIKES = 5000
 
 
-class Modes(NamedTuple):
+class NamedModes(NamedTuple):
     """(count, ny, nx) in radians, each one's name, and the unit of a coefficient."""
 
     phases: Array
@@ -33,10 +33,10 @@ def add_mode_arguments(parser: argparse.ArgumentParser, *, required: bool) -> No
     add("--resting", metavar="FILE", help="frames whose coefficients are to be zero; averaged")
 
 
-def read_modes(options: argparse.Namespace, inputs: Inputs, sensor: "dp.Sensor") -> Modes:
+def read_modes(options: argparse.Namespace, inputs: Inputs, sensor: "dp.Sensor") -> NamedModes:
     if not options.modes.isdecimal():
         phases = read_phases(options.modes, "modes", inputs, sensor)
-        return Modes(phases, tuple(f"mode_{index}" for index in range(len(phases))), "")
+        return NamedModes(phases, tuple(f"mode_{index}" for index in range(len(phases))), "")
     count = int(options.modes)
     if sensor.aperture is None:
         raise ValueError("Zernike modes need a sensor with an aperture; give --modes a file")
@@ -44,7 +44,7 @@ def read_modes(options: argparse.Namespace, inputs: Inputs, sensor: "dp.Sensor")
     if not 0 < count <= most:
         raise ValueError(f"--modes {count}: this sensor takes 1 to {most} Zernike modes")
     names = tuple(f"Z{noll}" for noll in range(2, count + 2))
-    return Modes(dp.zernike_modes(sensor.aperture, count + 1)[1:], names, "rad")
+    return NamedModes(dp.zernike_modes(sensor.aperture, count + 1)[1:], names, "rad")
 
 
 def read_resting(options: argparse.Namespace, inputs: Inputs, sensor: "dp.Sensor") -> Array | None:

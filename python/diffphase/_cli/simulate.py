@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 @dataclass(frozen=True)
-class _Job:
+class _FrameJob:
     sensor: "dp.Sensor"
     photons: float | None
     read_noise: float
@@ -73,7 +73,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
         output = Output(shape, np.dtype(sensor.dtype), "intensity", counts, parameters=record)
         task = Task(
             lambda index: stack.read(index // _masks(sensor)) * radians,
-            _Job(sensor, options.photons, options.read_noise, seed),
+            _FrameJob(sensor, options.photons, options.read_noise, seed),
             with_course(output, stack.axes, stack.metadata),
             lambda phase, outcome: [
                 phase_panel(sensor, phase, "phase"),

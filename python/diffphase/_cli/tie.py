@@ -35,7 +35,7 @@ _PROTEIN = 0.18  # ml/g
 
 
 @dataclass(frozen=True)
-class _Job:
+class _StackJob:
     solver: "dp.TieSolver"
     per_radian: float
     keeps_result: bool
@@ -112,7 +112,9 @@ def _output(
     return with_course(output, "".join(letter for _, letter in leading), series.images.metadata)
 
 
-def _in_sequence(task: Task, first_job: _Job, settings: dict[str, Any], one_method: bool) -> Task:
+def _in_sequence(
+    task: Task, first_job: _StackJob, settings: dict[str, Any], one_method: bool
+) -> Task:
     """Lets the first stack choose a scan's method, and with `--warm-start` be the others' start."""
     is_warm, chooses = settings.get("warm_start"), one_method and settings["method"] == "auto"
 
@@ -123,7 +125,7 @@ def _in_sequence(task: Task, first_job: _Job, settings: dict[str, Any], one_meth
             assert isinstance(solved, Explained)
             changes["warm_start"] = solved.result
         solver = dp.TieSolver(first_job.solver.shape, **settings | changes)
-        return _Job(solver, first_job.per_radian, keeps_result=False)
+        return _StackJob(solver, first_job.per_radian, keeps_result=False)
 
     task = replace(task, shared_facts=("method",) if one_method else ())
     return replace(task, later_job=later_job) if is_warm or chooses else task
@@ -161,7 +163,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
             return stack_panels(solver, cropped, options.binning, outcome, output)
 
         per_radian = _per_radian(options, output.unit, solver.wavelength)
-        job = _Job(
+        job = _StackJob(
             solver, per_radian, keeps_result=bool(options.plot or settings.get("warm_start"))
         )
         task = Task(series.read, job, output, panels)

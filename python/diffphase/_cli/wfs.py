@@ -15,7 +15,7 @@ from .._sensors.sensor import plan_of
 from .._series.stream import Job, Outcome
 from .console import Console
 from .inputs import Inputs, add_input_arguments
-from .modes import Modes, add_mode_arguments, read_modes, read_resting
+from .modes import NamedModes, add_mode_arguments, read_modes, read_resting
 from .parsing import UsageError, number, whole_number
 from .provenance import outcome_of, provenance, with_course
 from .running import Task, add_output_arguments, check_outputs, run_task, settings_for
@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 @dataclass
-class _Job:
+class _PhaseJob:
     reconstructor: "dp.Reconstructor"
     warm_start: bool
     previous: Array | None = None
@@ -69,7 +69,7 @@ class _Job:
 class _ModalJob:
     """Fits the modes to each frame's whole phase, which keeps that solve's range and warnings."""
 
-    def __init__(self, job: _Job, modes: Modes, resting: Array | None) -> None:
+    def __init__(self, job: _PhaseJob, modes: NamedModes, resting: Array | None) -> None:
         plan = plan_of(job.reconstructor.sensor)
         self._job, self._lit = job, plan.on_grid(plan.support) > 0
         self._modes = np.where(np.isfinite(modes.phases), modes.phases, 0)  # NaN beyond the pupil
@@ -116,7 +116,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
         check_outputs(options, inputs)
         settings = settings_for(dp.Reconstructor, options)
         settings["sensor"] = sensor
-        solve = _Job(dp.Reconstructor(**settings), options.warm_start)
+        solve = _PhaseJob(dp.Reconstructor(**settings), options.warm_start)
         job: Job = _ModalJob(solve, modes, resting) if modes else solve
         record = provenance(options, inputs) | {"sensor": description}
         output = Output((*batch, *sensor.grid.shape), sensor.dtype, "phase", "rad", None, record)

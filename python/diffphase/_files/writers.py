@@ -148,31 +148,31 @@ def _lay_out_npy(path: Path, output: Output) -> int:
         return stream.tell()
 
 
-class _Format(NamedTuple):
+class _OutputFormat(NamedTuple):
     lay_out: Callable[[Path, Output], int]
     """Writes all but the values, and returns the offset at which those follow one another."""
     axis_order: Callable[[Output], Sequence[int]] = Output.other_axes
     stored_type: Callable[[np.dtype[Any]], np.dtype[Any]] = lambda dtype: dtype
 
 
-_OME_TIFF = _Format(ome_writer.lay_out, fields_first, lambda _: np.dtype(np.float32))
-_IMAGEJ = _Format(_lay_out_tiff, time_first, lambda _: np.dtype(np.float32))
-_FITS = _Format(_lay_out_fits, stored_type=lambda dtype: dtype.newbyteorder(">"))
-_NXTOMO = _Format(hdf5_writer.lay_out_nxtomo)
-_NPY = _Format(_lay_out_npy)
-_ZARR = _Format(zarr_writer.lay_out, zarr_writer.axis_order)
+_OME_TIFF = _OutputFormat(ome_writer.lay_out, fields_first, lambda _: np.dtype(np.float32))
+_IMAGEJ = _OutputFormat(_lay_out_tiff, time_first, lambda _: np.dtype(np.float32))
+_FITS = _OutputFormat(_lay_out_fits, stored_type=lambda dtype: dtype.newbyteorder(">"))
+_NXTOMO = _OutputFormat(hdf5_writer.lay_out_nxtomo)
+_NPY = _OutputFormat(_lay_out_npy)
+_ZARR = _OutputFormat(zarr_writer.lay_out, zarr_writer.axis_order)
 _FORMATS = {
     **dict.fromkeys((".ome.tif", ".ome.tiff"), _OME_TIFF),
     **dict.fromkeys((".tif", ".tiff"), _IMAGEJ),
     **dict.fromkeys((".fits", ".fit", ".fts"), _FITS),
-    **dict.fromkeys((".h5", ".hdf5"), _Format(hdf5_writer.lay_out)),
+    **dict.fromkeys((".h5", ".hdf5"), _OutputFormat(hdf5_writer.lay_out)),
     **dict.fromkeys((".nx", ".nxs"), _NXTOMO),
     ".npy": _NPY,
     ".zarr": _ZARR,
 }
 
 
-def _format_of(path: Path) -> _Format:
+def _format_of(path: Path) -> _OutputFormat:
     for ending, kind in _FORMATS.items():
         if path.name.lower().endswith(ending):
             return kind

@@ -11,6 +11,7 @@ from ._files.images import Images, read_images
 from ._files.sensor_reading import load_sensor
 from ._files.sensor_writing import save_sensor
 from ._grid import Grid
+from ._images.shared_flat import shared_flat
 from ._modal.reconstructor import ModalReconstructor
 from ._modal.registration import Registration, register_mirror
 from ._multiplier import Multiplier
@@ -71,6 +72,7 @@ __all__ = [
     "retrieve",
     "save_sensor",
     "segmented_aperture",
+    "shared_flat",
     "tie",
     "zernike_coefficients",
     "zernike_modes",

@@ -8,6 +8,9 @@ from ._arrays import Array
 from ._checks import finite, positive
 from ._diagnostics import Diagnostic, announce
 from ._errors import code_of
+from ._induction import projected_induction
+
+_SLOWEST_ELECTRONS = 1e-9  # metres of wavelength, at 1.5 V
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -89,6 +92,36 @@ class Result:
             )
             announce([Diagnostic("not-levelled", text)])
         return density
+
+    @property
+    def exit_wave(self) -> Array:
+        """The complex field in the plane of the phase, sqrt(intensity) exp(i phase)."""
+        if self.intensity is None:
+            raise ValueError(
+                f"method {self.method!r} finds no intensity; multiply exp(1j * phase) by the "
+                "amplitude that you know"
+            )
+        return np.asarray(np.sqrt(np.maximum(self.intensity, 0)) * np.exp(1j * self.phase))
+
+    def induction(self, thickness: float | None = None) -> Array:
+        """Return the magnetic induction (By, Bx) that electrons crossed, as (2, ..., ny, nx).
+
+        It is in tesla for a film's `thickness` in metres, and without one in tesla metres:
+        B t = (hbar / e) z x grad(phase), with z along the beam and (x, y, z) right-handed.
+        All of the phase is taken to be magnetic.
+        """
+        if self.pixel_size is None:
+            raise ValueError(
+                "this result has no pixel size, which the phase's gradient needs; "
+                "the induction is for results of `tie`"
+            )
+        if (self.wavelength or 0) > _SLOWEST_ELECTRONS:
+            raise ValueError(
+                f"only electrons show the induction, and a wavelength of {self.wavelength:.3g} m "
+                "is light's; give `tie` their `voltage`"
+            )
+        path = 1.0 if thickness is None else positive(thickness, "thickness")
+        return projected_induction(self.phase, self.pixel_size, self.mask) / path
 
     def __repr__(self) -> str:
         return (

@@ -10,7 +10,7 @@ _AS_GIVEN, _SI = "as given", "SI"
 # The units to try for each argument, by its name. Any other argument is a plain number.
 _NAMES = {
     ("m",): "z pixel_size wavelength wavelengths focus diameter focal_length offset "
-    "source_distance spider_width gap",
+    "source_distance spider_width gap thickness",
     ("m", ""): "regularization spacing",
     ("eV",): "energy",
     ("V", "eV"): "voltage",
@@ -18,7 +18,7 @@ _NAMES = {
     "residuals",
     (_AS_GIVEN,): "images image picture intra extra frame frames dark flat saturation flux photons "
     "read_noise intensity intensities amplitude field values weights modulation_weights "
-    "wavelength_weights resting responses",
+    "wavelength_weights resting responses stacks",
     (_SI,): "t at rate gradients",
 }
 _UNITS = {name: units for units, names in _NAMES.items() for name in names.split()}

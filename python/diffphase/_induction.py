@@ -4,6 +4,7 @@ import numpy as np
 
 from ._arrays import Array
 
+SLOWEST_ELECTRONS = 1e-9  # metres of wavelength, at 1.5 V
 _HBAR_OVER_E = 6.582119569509066e-16  # T m^2, exact in the SI
 
 

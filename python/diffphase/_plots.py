@@ -1,4 +1,4 @@
-"""Pictures of images and phases, each with a colour bar and a scale."""
+"""Pictures of images and phases, each with a colour bar or wheel and a scale."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -30,7 +30,8 @@ class Panel:
     image: NDArray[Any]
     title: str
     label: str
-    kind: Literal["intensity", "phase", "difference"] = "phase"
+    kind: Literal["intensity", "phase", "difference", "vector"] = "phase"
+    """A vector is the complex x + i y, and its label is its unit."""
     pixel_size: tuple[float, ...] | None = None
     """(dy, dx) in metres, or in `unit` if that is given. None counts pixels."""
     unit: str | None = None
@@ -106,6 +107,28 @@ def _limits(values: NDArray[Any], panel: Panel) -> tuple[float, float]:
     return (-reach, reach) if panel.kind == "difference" else (low, high)
 
 
+def _hues(vectors: NDArray[Any]) -> NDArray[Any]:
+    """RGB: the direction as a hue, and the length, up to 1, as the brightness."""
+    from matplotlib.colors import hsv_to_rgb
+
+    hue, brightness = np.angle(vectors) / (2 * np.pi) % 1, np.minimum(np.abs(vectors), 1)
+    return np.asarray(hsv_to_rgb(np.stack([hue, np.ones_like(hue), brightness], axis=-1)))
+
+
+def _draw_vectors(axes: Any, image: Any, extent: tuple[float, ...], unit: str) -> None:
+    """Each place of the wheel has the colour of the vector that points to it from the centre."""
+    lengths = np.abs(image.compressed())
+    reach = float(np.percentile(lengths, 99.5) if lengths.size else 0) or 1.0
+    colours = _hues(image.filled(0) / reach)
+    colours[np.ma.getmaskarray(image)] = 0.85
+    axes.imshow(colours, origin="upper", extent=extent)
+    y, x = np.mgrid[-1:1:201j, -1:1:201j]
+    wheel = axes.inset_axes((1.04, 0.35, 0.3, 0.3))
+    wheel.imshow(np.dstack([_hues(x + 1j * y), np.hypot(x, y) <= 1]), origin="upper")
+    wheel.set_title(f"rim:\n{reach:.2g} {unit}", fontsize="medium")
+    wheel.set_axis_off()
+
+
 def _draw(axes: Any, panel: Panel | Chart) -> None:
     from matplotlib import colormaps
     from matplotlib.patches import Ellipse
@@ -116,20 +139,21 @@ def _draw(axes: Any, panel: Panel | Chart) -> None:
         axes.set(title=panel.title, xlabel=panel.labels[0], ylabel=panel.labels[1])
         axes.legend()
         return
-    image = np.ma.masked_invalid(np.asarray(panel.image, float))
+    image = np.ma.masked_invalid(
+        np.asarray(panel.image, complex if panel.kind == "vector" else float)
+    )
     if panel.mask is not None:
         image = np.ma.masked_where(~panel.mask, image)
     height, width, unit = _scale(panel)
     rows, columns = image.shape
-    low, high = _limits(image.compressed(), panel)
-    drawn = axes.imshow(
-        image,
-        cmap=colormaps[_COLOURS[panel.kind]].with_extremes(bad="0.85"),
-        vmin=low,
-        vmax=high,
-        origin="upper",
-        extent=(-width / 2, (columns - 0.5) * width, (rows - 0.5) * height, -height / 2),
-    )
+    extent = (-width / 2, (columns - 0.5) * width, (rows - 0.5) * height, -height / 2)
+    if panel.kind == "vector":
+        _draw_vectors(axes, image, extent, panel.label)
+    else:
+        low, high = _limits(image.compressed(), panel)
+        colours = colormaps[_COLOURS[panel.kind]].with_extremes(bad="0.85")
+        drawn = axes.imshow(image, colours, vmin=low, vmax=high, origin="upper", extent=extent)
+        axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.05, 1)), label=panel.label)
     for row, column, radius in panel.circles:
         x, y = column * width, row * height
         axes.add_patch(Ellipse((x, y), 2 * radius * width, 2 * radius * height, fill=False, ec="r"))
@@ -137,4 +161,3 @@ def _draw(axes: Any, panel: Panel | Chart) -> None:
     title = "".join(char if char.isprintable() else "?" for char in panel.title)
     axes.set_title(title if len(title) <= _TITLE_LENGTH else "..." + title[3 - _TITLE_LENGTH :])
     axes.set(xlabel=f"x ({unit})", ylabel=f"y ({unit})")
-    axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.05, 1)), label=panel.label)

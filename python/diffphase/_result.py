@@ -8,9 +8,7 @@ from ._arrays import Array
 from ._checks import finite, positive
 from ._diagnostics import Diagnostic, announce
 from ._errors import code_of
-from ._induction import projected_induction
-
-_SLOWEST_ELECTRONS = 1e-9  # metres of wavelength, at 1.5 V
+from ._induction import SLOWEST_ELECTRONS, projected_induction
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -115,7 +113,7 @@ class Result:
                 "this result has no pixel size, which the phase's gradient needs; "
                 "the induction is for results of `tie`"
             )
-        if (self.wavelength or 0) > _SLOWEST_ELECTRONS:
+        if (self.wavelength or 0) > SLOWEST_ELECTRONS:
             raise ValueError(
                 f"only electrons show the induction, and a wavelength of {self.wavelength:.3g} m "
                 "is light's; give `tie` their `voltage`"

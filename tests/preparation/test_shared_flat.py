@@ -124,9 +124,10 @@ def test_four_measured_fields_give_their_dust_and_none_of_their_cells(data_folde
     for stack, stain in zip(stacks, stains, strict=True):
         plain, evened = (poisson_phase(images) for images in (stack, stack / flat))
         assert stain_correlation(evened, stain) > stain_correlation(plain, stain) - 0.01
-    # The fourth field has no part in this flat. Its longest periods are its own well's.
-    foretold, seen = (
-        ndimage.gaussian_laplace(one[1] / one[1].mean(), 8)
-        for one in (dp.shared_flat(stacks[:3]), stacks[3])
-    )
-    assert np.std(seen - foretold) < 0.7 * np.std(seen)
+    # The fourth field has no part in this flat, yet must hold all of its pattern, fine or coarse.
+    three = dp.shared_flat(stacks[:3])
+    for scale in (1, 8):
+        foretold, seen = (
+            ndimage.gaussian_laplace(one[1] / one[1].mean(), scale) for one in (three, stacks[3])
+        )
+        assert np.vdot(seen, foretold) / np.vdot(foretold, foretold) == pytest.approx(1, abs=0.3)

@@ -179,6 +179,14 @@ def test_a_series_begun_here_is_resumed_on_the_cluster(client, sensor):
     np.testing.assert_allclose(np.load("out.npy"), np.load("whole.npy"), atol=1e-12)
 
 
+def test_workers_give_the_same_channels_under_a_shared_flat(client):
+    np.save("fields.npy", [np.roll(stack, 9 * n, axis=-1) for n, stack in enumerate(STACKS)])
+    command = f"tie fields.npy --z -1,0,1um {OPTICS} --flat shared --quantity exit-wave -o"
+    succeed(f"{command} here.npy")
+    succeed(f"{command} there.npy --scheduler {client.scheduler.address}")
+    np.testing.assert_allclose(np.load("there.npy"), np.load("here.npy"), atol=1e-9)
+
+
 def test_an_array_survives_a_lost_worker(client, sensor):
     phases = pupil_phases(200)
     lazy = dp.Reconstructor(sensor)(da.from_array(sensor.measure(phases), (10, 48, 48))).persist()

@@ -66,7 +66,7 @@ def is_own_output(path: Path, options: argparse.Namespace) -> bool:
             return False
         if path.is_dir():
             return bool(stored_record(path).get("command") == options.command)
-        with open_sources([Source(path)], ReadOptions()) as stack:
+        with open_sources([Source(path)], ReadOptions(channel=0)) as stack:
             return bool(stack.metadata.record.get("command") == options.command)
     except (OSError, ValueError):
         return False

@@ -20,6 +20,7 @@ from .console import Console
 from .destinations import field_destinations, is_folder, is_own_output
 from .inputs import named_files, reading_options
 from .parsing import UsageError
+from .shared_flat import Siblings
 
 _ENDINGS = re.compile(r"(\.ome)?\.\w+(\.(gz|fz|bz2|xz|zip))?$", re.IGNORECASE)
 
@@ -125,13 +126,14 @@ def run_fields(options: argparse.Namespace, console: Console) -> None:
     fields = _named(list(_fields(list(dict.fromkeys(files)), options, inputs)))
     destinations = {name: field_destinations(options, name) for name in fields}
     check_spares([path for own in destinations.values() for path in own.values() if path], inputs)
+    siblings = Siblings(list(map(str, fields.values())))
     for name, field in fields.items():
         own = destinations[name]
         try:
             for path in filter(None, own.values()):
                 path.parent.mkdir(parents=True, exist_ok=True)
             with console.about(name):
-                changed = {"inputs": [str(field)], **own}
+                changed = {"inputs": [str(field)], "siblings": siblings, **own}
                 options.run(argparse.Namespace(**vars(options) | changed), console)
         except (ValueError, OSError, MemoryError, UsageError) as error:
             if isinstance(error, BrokenPipeError):

@@ -23,7 +23,7 @@ _RECORDED_FILES = 100
 def provenance(options: argparse.Namespace, inputs: Inputs, **used: Any) -> dict[str, Any]:
     """What an output records: the files, and each option's value in metres, eV or volts."""
     incidental = {"run", "command", "inputs", "quiet", "progress", "output", "plot", "scheduler"}
-    incidental |= {"resume", "usage"}
+    incidental |= {"resume", "usage", "siblings"}
     given = {name: value for name, value in vars(options).items() if name not in incidental}
     return {
         "command": options.command,

@@ -55,7 +55,12 @@ def _valid(options: argparse.Namespace, stack: Stack, inputs: Inputs, console: C
 
 
 def solver_images(
-    options: argparse.Namespace, series: FocusSeries, inputs: Inputs, console: Console
+    options: argparse.Namespace,
+    series: FocusSeries,
+    inputs: Inputs,
+    console: Console,
+    *,
+    reads_flat: bool,
 ) -> dict[str, Any]:
     """The solver's arguments that are read from files."""
     stack, stop, values = series.images, options.field_stop, options.boundary_values
@@ -67,8 +72,8 @@ def solver_images(
     flat: Array | None = np.ones(stack.shape[-2:])
     if not options.normalized:
         dark = _frames(options.dark, "dark", series, inputs)
-        flat = _frames(options.flat, "flat", series, inputs)
-    if flat is None and means_transmission(unit := stack.metadata.value_unit):
+        flat = _frames(options.flat, "flat", series, inputs) if reads_flat else None
+    if flat is None and reads_flat and means_transmission(unit := stack.metadata.value_unit):
         console.say(f"flat: 1, since the file's values are {unit}")
         flat = np.ones(stack.shape[-2:])
     images = {

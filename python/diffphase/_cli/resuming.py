@@ -91,9 +91,11 @@ def _record_of_whole(path: Path, output: Output) -> dict[str, Any]:
         return table_record(path, output)
     if path.is_dir():
         return stored_record(path)
-    with open_sources([Source(path)], ReadOptions()) as stack:
+    last = len(output.channels) - 1 if output.channels else None
+    with open_sources([Source(path)], ReadOptions(channel=last)) as stack:
         stack.read(stack.count - 1)
-        return dict(stack.metadata.record) if stack.count == output.count else {}
+        # Some formats have no name for the channels, and give them all.
+        return dict(stack.metadata.record) if stack.count in (output.frames, output.count) else {}
 
 
 def is_complete(path: Path, output: Output, left_open: Iterable[str]) -> bool:

@@ -74,7 +74,7 @@ def settings_for(solver: Callable[..., Any], options: argparse.Namespace) -> dic
 
 @dataclass(frozen=True)
 class Task:
-    """A command's work. `read(i)` gives the frame for the i-th image of `output`."""
+    """A command's work. `read(i)` gives the frame for the i-th one of `output`."""
 
     read: Callable[[int], Array]
     job: Job
@@ -102,7 +102,7 @@ def _drafting(
     output: Output, journal: Journal, options: argparse.Namespace, console: Console
 ) -> Iterator[Draft]:
     """The output's draft: a new one, or with `--resume` that of the interrupted run."""
-    path, count = options.output, output.count
+    path, count = options.output, output.frames
     patience = math.inf if count == 1 else 0 if options.resume else _SECONDS_WORTH_KEEPING
     name, console.kept = unfinished_path(path).name, ""
     draft = Draft(path, journal.describe, patience)
@@ -129,7 +129,7 @@ def _outcomes(
     task: Task, first: tuple[int, Outcome] | None, done: int, client: Any, console: Console
 ) -> Iterator[Outcome | Failure]:
     """Those of the frames after the `done` ones, of which `first` was the first good one."""
-    job, count = task.job, task.output.count
+    job, count = task.job, task.output.frames
     frames = read_frames(task.read, count, done)
     if task.later_job:
         first = first if first and first[0] < done else None
@@ -161,7 +161,7 @@ def _with_progress_bar(
 
 
 def _write_series(task: Task, tally: Tally, options: argparse.Namespace, console: Console) -> None:
-    output, count = task.output, task.output.count
+    output, count = task.output, task.output.frames
     journal = Journal(task.read if count > 1 else None, task.job, tally)
     keep_freed_memory()
     with ExitStack() as resources:
@@ -198,7 +198,7 @@ def _write_series(task: Task, tally: Tally, options: argparse.Namespace, console
 
 def _plot(task: Task, index: int, outcome: Outcome, path: Path, console: Console) -> None:
     panels = list(task.panels(task.read(index), outcome))
-    if task.output.count > 1:
+    if task.output.frames > 1:
         panels[-1] = replace(panels[-1], title=f"{panels[-1].title}, frame {index}")
     save_panels(path, [panels[:3], panels[3:]] if len(panels) > 4 else [panels])
     console.say(f"wrote {path}")
@@ -211,7 +211,7 @@ def _skip(task: Task, options: argparse.Namespace, console: Console) -> None:
     if not plot or (plot.exists() and plot.stat().st_mtime >= options.output.stat().st_mtime):
         return
     for index, outcome in enumerate(
-        solve_frames(task.job, read_frames(task.read, task.output.count), 0)
+        solve_frames(task.job, read_frames(task.read, task.output.frames), 0)
     ):
         if isinstance(outcome, Outcome):
             _plot(task, index, outcome, plot, console)
@@ -228,7 +228,7 @@ def run_task(task: Task, options: argparse.Namespace, console: Console) -> None:
     # The tally prints each outcome's warnings, with the number of its frame.
     with warnings.catch_warnings(action="ignore", category=PhaseWarning):
         if options.resume and is_complete(path, output, left_open):
-            if not lacks_chunks(path, output, output.count):
+            if not lacks_chunks(path, output, output.frames):
                 _skip(task, options, console)
                 return
             console.remark(f"{path} has lost some of its frames, and is written anew")
@@ -236,7 +236,7 @@ def run_task(task: Task, options: argparse.Namespace, console: Console) -> None:
     assert tally.first is not None
     tally.summarise()
     unit = f" in {output.unit}" if output.unit else ""
-    shape = (output.count, len(output.columns)) if output.columns else output.shape
+    shape = (output.frames, len(output.columns)) if output.columns else output.shape
     console.say(f"wrote {path}: {output.quantity}{unit}, {describe_shape(shape)}")
     if options.plot:
         _plot(task, *tally.first, options.plot, console)

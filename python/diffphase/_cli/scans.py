@@ -91,4 +91,4 @@ def scan_geometry(
 def is_scan(output: Output) -> bool:
     """Whether the frames are projections of one object, which must all be retrieved alike."""
     is_apart = "T" in output.axes or len(output.course.positions) > 1
-    return output.count > 1 and bool(output.course.angles or (output.geometry and not is_apart))
+    return output.frames > 1 and bool(output.course.angles or (output.geometry and not is_apart))

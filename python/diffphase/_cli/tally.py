@@ -60,9 +60,9 @@ class Tally:
 
     def __init__(self, output: Output, console: Console) -> None:
         self.first: tuple[int, Outcome] | None = None
-        self.blank = np.broadcast_to(output.dtype.type(np.nan), output.shape[-2:])
+        self.blank = np.broadcast_to(output.dtype.type(np.nan), output.frame_shape)
         """What stands for a frame that failed."""
-        self._output, self._count = output, output.count
+        self._output, self._count = output, output.frames
         self._console = console
         self._failed = _Frames(_LISTED_FAILURES)
         self._warned: dict[str, _Frames] = defaultdict(lambda: _Frames(_LISTED_FRAMES))
@@ -116,7 +116,7 @@ class Tally:
         output = self._output
         if not output.position_axes:
             return f"frame {index}"
-        steps = np.unravel_index(index, output.shape[:-2])
+        steps = np.unravel_index(index, output.shape[: -len(output.frame_shape)])
         places = [field_name(output, int(steps[output.position_axes[0]]))]
         places += [f"time {steps[axis]}" for axis in output.time_axes]
         return f"frame {index} ({', '.join(places)})"

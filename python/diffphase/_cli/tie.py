@@ -13,8 +13,8 @@ from .._files.metadata import Metadata
 from .._files.output import Output
 from .._files.stack import Stack
 from .._files.writers import stores_float32
+from .._induction import SLOWEST_ELECTRONS
 from .._plots import Chart, Panel
-from .._quantities import in_unit
 from .._series.stream import Job, Outcome
 from .console import Console
 from .inputs import Inputs
@@ -23,57 +23,31 @@ from .provenance import outcome_of, provenance, resumed_parameter, with_course
 from .references import following_the_beam, solver_images
 from .running import Task, check_outputs, run_task, settings_for
 from .scans import is_scan, scan_geometry, with_angles
+from .shared_flat import flat_of_fields, is_shared
 from .stated import stated_beam, stated_options, stated_pixel_size
 from .tie_arguments import add_arguments
 from .tie_display import Explained, showing_progress, stack_panels
+from .tie_quantities import Quantity, chosen_quantity
 
 __all__ = ["add_arguments", "run"]
 
 
 _STATED = ("objective_na", "condenser_na", "medium_index", "source_distance")
-_PROTEIN = 0.18  # ml/g
 
 
 @dataclass(frozen=True)
 class _StackJob:
     solver: "dp.TieSolver"
-    per_radian: float
+    quantity: Quantity
     keeps_result: bool
 
     def __call__(self, _: int, images: Array) -> Outcome:
         result = self.solver.solve(images)
-        image = result.phase if self.per_radian == 1 else result.phase * self.per_radian
-        outcome = outcome_of(result, image)
+        outcome = outcome_of(result, self.quantity.of(result))
         for name in ("z", "condenser_na", "magnification", "rotation"):
             if (value := getattr(result, name)) is not None:
                 outcome.facts[name] = np.asarray(value).tolist()
         return Explained(**vars(outcome), result=result) if self.keeps_result else outcome
-
-
-def _quantity(options: argparse.Namespace) -> tuple[str, str]:
-    """What to write, and its unit."""
-    quantity = options.quantity or ("phase" if options.index_difference is None else "thickness")
-    if (quantity == "thickness") != bool(options.index_difference) or options.index_difference == 0:
-        raise ValueError(
-            "--quantity thickness goes with --index-difference, the object's refractive index "
-            "minus the medium's, which cannot be 0"
-        )
-    if options.increment is not None and (quantity != "dry-mass" or options.increment <= 0):
-        raise ValueError("--increment goes with --quantity dry-mass, and is positive, in ml/g")
-    if quantity in ("phase", "dry-mass") and options.unit:
-        raise ValueError(
-            "--unit is for an optical path or a thickness; a phase is in radians, and a dry "
-            "mass in pg/um2"
-        )
-    unit = {"phase": "rad", "dry-mass": "pg/um2"}.get(quantity, options.unit or "m")
-    return quantity.replace("-", " "), unit
-
-
-def _per_radian(options: argparse.Namespace, unit: str, wavelength: float) -> float:
-    path = wavelength / (2 * np.pi)
-    if unit == "pg/um2":  # A millilitre for a gram is a cubic micrometre for a picogram.
-        return float(in_unit(path, "um") / (options.increment or _PROTEIN))
-    return 1.0 if unit == "rad" else float(in_unit(path, unit) / (options.index_difference or 1))
 
 
 def _dtype(options: argparse.Namespace, stack: Stack) -> str:
@@ -104,11 +78,12 @@ def _output(
     leading = [
         pair for pair in zip(series.batch_shape, series.batch_axes, strict=True) if pair[0] > 1
     ]
+    quantity = chosen_quantity(options)
+    leading += [(len(quantity.channels), "C")] if quantity.channels else []
     shape = (*(size for size, _ in leading), *solver.output_shape)
     is_picked = options.dataset or any(source.dataset for source in inputs.sources)
-    output = Output(
-        shape, solver.dtype, *_quantity(options), solver.pixel_size, record, is_plate=not is_picked
-    )
+    output = Output(shape, solver.dtype, quantity.name, quantity.unit, solver.pixel_size, record)
+    output = replace(output, channels=quantity.channels, is_plate=not is_picked)
     return with_course(output, "".join(letter for _, letter in leading), series.images.metadata)
 
 
@@ -125,14 +100,14 @@ def _in_sequence(
             assert isinstance(solved, Explained)
             changes["warm_start"] = solved.result
         solver = dp.TieSolver(first_job.solver.shape, **settings | changes)
-        return _StackJob(solver, first_job.per_radian, keeps_result=False)
+        return _StackJob(solver, first_job.quantity, keeps_result=False)
 
     task = replace(task, shared_facts=("method",) if one_method else ())
     return replace(task, later_job=later_job) if is_warm or chooses else task
 
 
 def run(options: argparse.Namespace, console: Console) -> None:
-    _quantity(options)
+    quantity = chosen_quantity(options)
     # A z list in no order was evidently matched to the files as they were listed.
     in_order = not options.z or options.z in (sorted(options.z), sorted(options.z)[::-1])
     inputs = Inputs(options, console, reorder=in_order)
@@ -145,10 +120,19 @@ def run(options: argparse.Namespace, console: Console) -> None:
         used |= _optics(stack.metadata, options, console)
         settings = settings_for(dp.TieSolver, options) | used
         settings |= stated_beam(stack.metadata, options, console)
-        images = solver_images(options, series, inputs, console)
-        series, images["flat"], used["beam"] = following_the_beam(
-            options, series, images, np.dtype(used["dtype"]), inputs, console
-        )
+        is_light = settings["energy"] or (settings["wavelength"] or 0) > SLOWEST_ELECTRONS
+        if quantity.name == "induction" and is_light:
+            raise ValueError("only electrons show the induction; give their --voltage")
+        shares_flat = is_shared(options, console)
+        images = solver_images(options, series, inputs, console, reads_flat=not shares_flat)
+        if shares_flat:
+            images["flat"], used["shared_flat"] = flat_of_fields(
+                options, series, images["dark"], console
+            )
+        else:
+            series, images["flat"], used["beam"] = following_the_beam(
+                options, series, images, np.dtype(used["dtype"]), inputs, console
+            )
         check_outputs(options, inputs)  # With the files that all these refer to.
         focus = options.focus or 0.0
         settings["focus"] = 0 - focus if options.reverse_z and focus != "auto" else focus
@@ -162,10 +146,8 @@ def run(options: argparse.Namespace, console: Console) -> None:
             cropped = images[:, *(slice(*span) for span in options.crop or ())]
             return stack_panels(solver, cropped, options.binning, outcome, output)
 
-        per_radian = _per_radian(options, output.unit, solver.wavelength)
-        job = _StackJob(
-            solver, per_radian, keeps_result=bool(options.plot or settings.get("warm_start"))
-        )
+        keeps_result = bool(options.plot or settings.get("warm_start"))
+        job = _StackJob(solver, quantity, keeps_result)
         task = Task(series.read, job, output, panels)
         with showing_progress(options, console):
             run_task(_in_sequence(task, job, settings, is_scan(output)), options, console)

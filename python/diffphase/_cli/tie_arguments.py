@@ -11,7 +11,7 @@ from .parsing import crop, explained, number, or_words, pixel_size, positive, wh
 from .running import add_output_arguments
 
 _METHODS = ("auto", "uniform", "teague", "exact", "ctf", "nonlinear", "paganin")
-_QUANTITIES = ("phase", "optical-path", "thickness", "dry-mass")
+_QUANTITIES = ("phase", "optical-path", "thickness", "dry-mass", "induction", "exit-wave")
 
 
 def _aperture_or_ring(text: str) -> float | list[float]:
@@ -53,6 +53,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--quantity", choices=_QUANTITIES, help="default: phase; dry-mass is in pg/um2, and levels")
     add("--increment", type=number, metavar="ML/G", help="refractive, for dry-mass (0.18)")
     add("--index-difference", type=number, metavar="DN", help="object's index minus the medium's")
+    add(
+        "--thickness",
+        type=positive(LENGTH),
+        metavar="LENGTH",
+        help="of a magnetic film, for an induction in T, not T m",
+    )
     add("--unit", choices=("m", "mm", "um", "nm"), help="of a path or thickness (m)")
 
 
@@ -159,7 +165,11 @@ def _add_preparation(group: argparse._ArgumentGroup) -> None:
     add = group.add_argument
     frames: dict[str, Any] = {"action": "append", "type": _number_or_file, "metavar": "FILE"}
     add("--dark", **frames, help="images without light: one a plane, or averaged; or a number")
-    add("--flat", **frames, help="images without the object, likewise")
+    add(
+        "--flat",
+        **frames,
+        help="images without the object, likewise; or shared: what the fields have in common",
+    )
     add("--flat-after", action="append", metavar="FILE", help="flats from the end of a scan")
     add(
         "--normalized",

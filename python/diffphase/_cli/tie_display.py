@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -56,14 +57,28 @@ def showing_progress(options: argparse.Namespace, console: Console) -> Iterator[
             yield
 
 
+def _quantity_panels(outcome: Outcome, result: dp.Result | None, output: Output) -> list[Panel]:
+    panel = partial(Panel, pixel_size=output.pixel_size, mask=outcome.mask)
+    method, label = outcome.facts["method"], f"{output.quantity} ({output.unit})"
+    if not output.channels:
+        return [panel(outcome.image, f"{output.quantity} ({method})", label)]
+    assert result is not None
+    phase = panel(result.phase, f"phase ({method})", "phase (rad)")
+    if output.quantity == "induction":
+        along_y, along_x = outcome.image
+        return [phase, panel(along_x + 1j * along_y, "in-plane induction", output.unit, "vector")]
+    return [
+        phase,
+        panel(outcome.image[0], "amplitude", "square root of the intensity", "intensity"),
+    ]
+
+
 def stack_panels(
     solver: dp.TieSolver, images: Array, binning: int, outcome: Outcome, output: Output
 ) -> list[Panel | Chart]:
     """Return an image and the result and, after a fit, its residual and the instrument."""
     size, plane = solver.pixel_size, int(np.argmin(np.abs(solver.z)))
     title = f"image at z = {format_lengths(solver.z[plane])}".replace("um", "µm")
-    title_of_result = f"{output.quantity} ({outcome.facts['method']})"
-    label = f"{output.quantity} ({output.unit})"
     panels: list[Panel | Chart] = [
         Panel(
             images[plane],
@@ -71,10 +86,10 @@ def stack_panels(
             "intensity (as in the file)",
             "intensity",
             tuple(d / binning for d in size),
-        ),
-        Panel(outcome.image, title_of_result, label, "phase", size, mask=outcome.mask),
+        )
     ]
     result = outcome.result if isinstance(outcome, Explained) else None
+    panels += _quantity_panels(outcome, result, output)
     if result is None or result.misfit is None:
         return panels
     panels.append(

@@ -42,6 +42,8 @@ def settled(stack: Stack, dataset: str | None = None, is_one_file: bool = True) 
     """With only such positions and times as fit the axes, and a name that reads each position."""
     metadata = stack.metadata
     letters = metadata.record.get("axes")
+    if isinstance(letters, str) and len(letters) > len(stack.axes):
+        letters = letters.removesuffix("C")  # One channel was chosen.
     if is_one_file and isinstance(letters, str) and len(letters) == len(stack.axes):
         letters = re.sub("[^TP]", "Q", letters)
         if sorted(letters) != sorted(stack.axes):  # The format had no name for one of them.

@@ -85,6 +85,11 @@ def lay_out(path: Path, output: Output) -> int:
 
 def check_scan(path: Path, output: Output) -> None:
     """Refuses what NXtomo cannot hold."""
+    if output.channels:
+        raise ValueError(
+            f"cannot write {path}: NXtomo has no place for the channels of the {output.quantity}; "
+            "end the name in .h5"
+        )
     if output.geometry is None:
         raise ValueError(
             f"cannot write {path}: NXtomo is for the projections of an X-ray scan; "

@@ -57,30 +57,32 @@ def _add_plate(root: ElementTree.Element, output: Output) -> None:
 def _add_image(root: ElementTree.Element, output: Output, number: int) -> None:
     position, course = output.fields[number], output.course
     steps = output.size(output.time_axes)
-    depth = output.size(output.other_axes(*output.time_axes, *output.position_axes))
+    depth, channels = output.size(output.depth_axes), output.channels or (output.quantity,)
     is_named = output.position_axes or position.name or position.well
     name = (position.name or field_name(output, number)) if is_named else output.quantity
     image = _add(root, "Image", ID=f"Image:{number}", Name=name)
-    sizes = dict(zip("YXZCT", (*output.shape[-2:], depth, 1, steps), strict=True))
+    sizes = dict(zip("YXZCT", (*output.shape[-2:], depth, len(channels), steps), strict=True))
     pixels = _add(
         image,
         "Pixels",
         ID=f"Pixels:{number}",
-        DimensionOrder="XYZCT",
+        DimensionOrder="XYCZT" if output.channels else "XYZCT",
         Type="float",
         **{f"Size{axis}": size for axis, size in sizes.items()},
         **_micrometres("PhysicalSize", "YX", output.pixel_size),
         TimeIncrement=course.frame_interval,
         TimeIncrementUnit=course.frame_interval and "s",
     )
-    label = f"{output.quantity} ({output.unit})" if output.unit else output.quantity
-    _add(pixels, "Channel", ID=f"Channel:{number}:0", Name=label, SamplesPerPixel=1)
-    _add(pixels, "TiffData", IFD=number * steps * depth, PlaneCount=steps * depth)
+    for channel, name in enumerate(channels):
+        label = f"{name} ({output.unit})" if output.unit else name
+        _add(pixels, "Channel", ID=f"Channel:{number}:{channel}", Name=label, SamplesPerPixel=1)
+    count = steps * depth * len(channels)
+    _add(pixels, "TiffData", IFD=number * count, PlaneCount=count)
     place = _micrometres("Position", "ZYX", position.stage)
     times = course.times if len(course.times or ()) == steps else None
-    for step, plane in np.ndindex(steps if place or times else 0, depth):
+    for step, plane, channel in np.ndindex(steps if place or times else 0, depth, len(channels)):
         when = {"DeltaT": times[step], "DeltaTUnit": "s"} if times else {}
-        _add(pixels, "Plane", TheZ=plane, TheT=step, TheC=0, **when, **place)
+        _add(pixels, "Plane", TheZ=plane, TheT=step, TheC=channel, **when, **place)
     _add(image, "AnnotationRef", ID="Annotation:0")
 
 

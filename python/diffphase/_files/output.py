@@ -44,6 +44,8 @@ class Output:
     is_plate: bool = False
     """Whether the positions are a whole plate's, and not a field that was picked from one."""
     geometry: ScanGeometry | None = None
+    channels: tuple[str, ...] = ()
+    """Their names, if each frame has several images. They are the last leading axis, a C."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "axes", self.axes.ljust(len(self.shape) - 2, "Q"))
@@ -54,18 +56,43 @@ class Output:
         return math.prod(self.shape[:-2])
 
     @property
+    def frame_shape(self) -> tuple[int, ...]:
+        """That of what is solved and written at once."""
+        return self.shape[-3 if self.channels else -2 :]
+
+    @property
+    def frames(self) -> int:
+        """The number of those."""
+        return math.prod(self.shape[: -len(self.frame_shape)])
+
+    def image_numbers(self, frame: int) -> range:
+        depth = len(self.channels) or 1
+        return range(frame * depth, (frame + 1) * depth)
+
+    @property
     def record(self) -> str:
         scale = {"quantity": self.quantity, "unit": self.unit, "pixel_size": self.pixel_size}
         course = {name: value for name, value in asdict(self.course).items() if value}
         layout = {"shape": self.shape, "axes": self.axes}
+        layout |= {"channels": self.channels} if self.channels else {}
         return encode_record(scale | layout | course | dict(self.parameters))
 
     @property
     def time_axes(self) -> list[int]:
         """Where nothing is known of the axes, the first is taken for time, as Fiji's users do."""
-        if set(self.axes) == {"Q"}:
-            return [0] if len(self.axes) == 2 else list(range(len(self.axes)))
-        return [axis for axis, letter in enumerate(self.axes) if letter == "T"]
+        axes = self.axes[:-1] if self.channels else self.axes
+        if set(axes) == {"Q"}:
+            return [0] if len(axes) == 2 else list(range(len(axes)))
+        return [axis for axis, letter in enumerate(axes) if letter == "T"]
+
+    @property
+    def channel_axes(self) -> list[int]:
+        return [len(self.axes) - 1] if self.channels else []
+
+    @property
+    def depth_axes(self) -> list[int]:
+        """What is left for z, in a format that knows times, positions and channels."""
+        return self.other_axes(*self.time_axes, *self.position_axes, *self.channel_axes)
 
     @property
     def position_axes(self) -> list[int]:

@@ -59,13 +59,17 @@ def record_beside(path: Path, output: Output, values: Path) -> Iterator[None]:
 def _slice_labels(output: Output) -> list[str]:
     """What Fiji shows above each image. It has no other place for a position or an angle."""
     if "P" not in output.axes:
-        return []
+        return list(output.channels) * output.frames
     axis, angles = output.axes.index("P"), output.course.angles
     names = [f"{angle:g} deg" for angle in angles or ()] or [
         field_name(output, number).encode(errors="replace").decode()
         for number in range(output.shape[axis])
     ]
-    return [names[steps[axis]] for steps in np.ndindex(output.shape[:-2])]
+    channels = [f" {name}" for name in output.channels]
+    return [
+        names[steps[axis]] + (channels[steps[-1]] if channels else "")
+        for steps in np.ndindex(output.shape[:-2])
+    ]
 
 
 def _lay_out_tiff(path: Path, output: Output) -> int:
@@ -73,7 +77,8 @@ def _lay_out_tiff(path: Path, output: Output) -> int:
 
     count = output.count
     # ImageJ has frames for time, and slices for all else.
-    groups = {"T": output.time_axes, "Z": output.other_axes(*output.time_axes)}
+    times, channels = output.time_axes, output.channel_axes
+    groups = {"T": times, "Z": output.other_axes(*times, *channels), "C": channels}
     sizes = {letter: output.size(axes) for letter, axes in groups.items() if axes}
     shape = (*sizes.values(), *output.shape[-2:])
     metadata: dict[str, Any] = {"axes": "".join(sizes) + "YX"}
@@ -211,7 +216,8 @@ def lacks_chunks(stored: Path, output: Output, count: int) -> bool:
     if not stored.is_dir():
         return False
     output, place = output.transposed(_ZARR.axis_order(output))
-    return not zarr_writer.holds_frames(stored, output, map(place, range(count)))
+    images = range(output.image_numbers(count).start)
+    return not zarr_writer.holds_frames(stored, output, map(place, images))
 
 
 @contextmanager
@@ -235,7 +241,7 @@ def raw_writer(draft: Draft, dtype: np.dtype[Any]) -> Iterator[Callable[[int, Ar
 def write_images(
     path: Path, output: Output, frames: Iterable[Array], draft: Draft | None = None
 ) -> None:
-    """Streams 2-D frames to `path`. If anything fails, what was at `path` stays as it was.
+    """Streams frames to `path`. If anything fails, what was at `path` stays as it was.
 
     A `draft` that has frames already gets the rest.
     """
@@ -254,7 +260,9 @@ def write_images(
         )
         with writer as write:
             for frame in frames:
-                write(place(draft.done), frame)
+                images = frame if output.channels else [frame]
+                for number, image in zip(output.image_numbers(draft.done), images, strict=True):
+                    write(place(number), image)
                 draft.advance()
         if kind is _NPY:
             resources.enter_context(record_beside(path, output, draft.place))

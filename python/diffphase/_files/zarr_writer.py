@@ -89,12 +89,19 @@ def _leading_axes(output: Output) -> list[tuple[dict[str, str], int, float]]:
     times, interval = output.time_axes, output.course.frame_interval
     time = {"name": "t", "type": "time"} | ({"unit": "second"} if interval else {})
     axes = [(time, output.size(times), interval or 1.0)]
+    channel = {"name": "c", "type": "channel"}, len(output.channels) or 1, 1.0
     if _is_plate(output):  # The tools for plates expect all five.
-        depth = output.size(output.other_axes(*times, *output.position_axes))
-        channel, z = {"name": "c", "type": "channel"}, {"name": "z", "type": "space"}
-        return [*axes, (channel, 1, 1.0), (z, depth, 1.0)]
+        return [
+            *axes,
+            channel,
+            ({"name": "z", "type": "space"}, output.size(output.depth_axes), 1.0),
+        ]
     axes = axes if times else []
-    if others := output.other_axes(*times):
+    others = output.other_axes(*times, *output.channel_axes)
+    if output.channels:  # They take the one place, and leave only z for all else.
+        depth = {"name": "z", "type": "space"}, output.size(others), 1.0
+        return [*axes, channel, depth] if others else [*axes, channel]
+    if others:
         letters = "".join(output.axes[axis] for axis in others)
         kind = {"P": "angle" if output.course.angles else "position", "C": "channel"}.get(letters)
         axis = {"name": kind, "type": kind} if kind else {"name": "n"}
@@ -118,6 +125,11 @@ def _lay_out_image(group: Any, output: Output, position: Position) -> None:
     name = position.name or output.quantity
     pyramid = {"version": _VERSION, "name": name, "axes": axes, "datasets": [level]}
     group.update_attributes({"multiscales": [pyramid]})
+    if output.channels or _is_plate(output):  # Without a channel's name, iohub cannot open a plate.
+        window = {"start": -np.pi, "end": np.pi, "min": -np.pi, "max": np.pi}
+        labels = output.channels or (output.quantity,)
+        channels = [{"label": label, "color": "FFFFFF", "window": window} for label in labels]
+        group.update_attributes({"omero": {"channels": channels}})
     group.create_array(
         "0",
         shape=(*(length for _, length, _ in leading), *output.shape[-2:]),
@@ -153,11 +165,7 @@ def _lay_out_plate(root: Any, output: Output) -> None:
         attributes = {"well": {"version": _VERSION, "images": images}}
         well = root.require_group(rows[row]).create_group(columns[column], attributes=attributes)
         for number, name in members.items():
-            # Without a channel's name, iohub cannot open a plate.
-            window = {"start": -np.pi, "end": np.pi, "min": -np.pi, "max": np.pi}
-            channel = {"label": output.quantity, "color": "FFFFFF", "window": window}
-            image_group = well.create_group(name, attributes={"omero": {"channels": [channel]}})
-            _lay_out_image(image_group, output, fields[number])
+            _lay_out_image(well.create_group(name), output, fields[number])
 
 
 def lay_out(path: Path, output: Output) -> int:
@@ -173,10 +181,14 @@ def lay_out(path: Path, output: Output) -> int:
 
 
 def _chunk_names(output: Output) -> Callable[[int], str]:
-    folders, lengths = _folders(output), [length for _, length, _ in _leading_axes(output)]
+    folders, axes = _folders(output), _leading_axes(output)
+    lengths = [length for _, length, _ in axes]
+    order = sorted(range(len(axes)), key=lambda axis: axes[axis][0]["name"] == "c")
 
     def name(place: int) -> str:
-        number, *steps = np.unravel_index(place, (len(folders), *lengths))
+        # The channels come last in a frame's place, but NGFF has them before z.
+        number, *steps = np.unravel_index(place, (len(folders), *(lengths[a] for a in order)))
+        steps = [steps[axis] for axis in order]
         return "/".join([folders[number] or ".", "0", *map(str, steps), "0", "0"])
 
     return name

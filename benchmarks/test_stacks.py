@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from focus_cases import measured_stack, off_axis_error
 from imperfect_microscopes import BOTH, Scope
+from plate_fields import PLATE_OPTIONS, plate_fields
 from racing import duration, race, record, seconds, tables
 from scipy import fft
 from sensor_cases import relative_error
@@ -45,6 +46,20 @@ def test_defaults_on_a_measured_stack(benchmark, data_folder):
     time, times = race(benchmark, ours, {"pair": lambda: fft.ifft2(fft.fft2(field))}, 5)
     job = "`tie` with defaults on dhm, 9 x 800 x 960"
     record(job, "one SciPy `fft2` and `ifft2` of it", time, times["pair"], 1 / 60)
+
+
+def test_defaults_on_a_field_of_a_plate(benchmark, data_folder):
+    images, _ = next(iter(plate_fields(data_folder).values()))
+    field = images.astype(np.complex64)
+
+    def ours():
+        with warnings.catch_warnings(action="ignore", category=dp.PhaseWarning):
+            return dp.tie(images, threads=1, **PLATE_OPTIONS)
+
+    assert ours().method == "nonlinear"
+    time, times = race(benchmark, ours, {"pair": lambda: fft.ifft2(fft.fft2(field))}, 5)
+    job = "`tie` with defaults on a field of a plate, 3 x 768²"
+    record(job, "one SciPy `fft2` and `ifft2` of it", time, times["pair"], 1 / 40)
 
 
 def test_ctf_through_both_apertures(benchmark):
@@ -88,7 +103,8 @@ def test_time_lapse(benchmark):
     stacks = [generator.poisson(tiled(scope.images, size)) for scope in scopes]
 
     def run():
-        solver = dp.TieSolver((size, size), threads=1, **first.options("objective_na"))
+        options = first.options("objective_na")
+        solver = dp.TieSolver((size, size), threads=1, warm_start=True, **options)
         phases = np.empty((len(stacks), size, size))
         times = [seconds(partial(solver, *pair)) for pair in zip(stacks, phases, strict=True)]
         errors = [

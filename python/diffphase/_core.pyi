@@ -172,20 +172,26 @@ class StackMisfit:
     def __init__(
         self, grid: Sequence[int], frame: Sequence[int], planes: int, rings: Array, /
     ) -> None: ...
+    def set_noise(self, precision: Array) -> None: ...
     def evaluate(
         self,
         x: Array,
         gradient: Array,
         roots: Array,
         weights: Array | None,
-        pupil: Array,  # its amplitude, paraxial delay and steep delay
-        numbers: Sequence[float],  # offset, tie, steepness, flatness, softness
-        planes: Array,  # each one's defocus, flux and weight
+        plane_weights: Array,
+        offset: float,
+        absorption_ratio: float,
+        pupil: Array,  # its amplitude, and the three modes of its phase
+        background: Array | None,
+        planes: Array,  # each one's three aberrations, shift (y, x) and log-flux
         tables: Array,
         down: Array,
         across: Array,
-        by_plane: Array | None,
+        by_plane: Array,
+        by_ring: Array | None,
         residuals: Array | None,
+        by_root: Array | None,
         threads: int,
     ) -> tuple[float, float]: ...
 

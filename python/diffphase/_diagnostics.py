@@ -4,11 +4,9 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterable
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 from ._errors import PhaseWarning
-
-Text = TypeVar("Text", bound=str)
 
 
 class Diagnostic(str):
@@ -34,7 +32,7 @@ OUT_OF_ITERATIONS = Diagnostic(
 )
 
 
-def announce(diagnostics: Iterable[Text]) -> tuple[Text, ...]:
+def announce(diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
     """Issue each distinct diagnostic as a PhaseWarning at the caller's line, and return them."""
     distinct = tuple(dict.fromkeys(diagnostics))
     if not distinct:

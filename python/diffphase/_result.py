@@ -1,6 +1,8 @@
 """What a solver returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +24,7 @@ class Result:
     residual: float
     """What the phase leaves unexplained, as a share of the signal. Noise counts."""
     method: str
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Diagnostic, ...] = ()
     """A `Diagnostic` for each reason why the phase may be wrong."""
     mask: Array | None = None
     """True where the phase was measured; None if that is everywhere."""
@@ -47,7 +49,7 @@ class Result:
     ground: Array | None = None
     """True on the empty background that was levelled."""
     z: Array | None = None
-    """Where the fit found each plane, in metres. It also finds the next five."""
+    """Where the fit found each plane, in metres. It also finds the next seven."""
     condenser_na: float | Array | None = None
     """As it was stated, or else estimated."""
     gain: Array | None = None
@@ -58,6 +60,11 @@ class Result:
     """Each plane's against the one nearest the focus, for electrons."""
     rotation: Array | None = None
     """Likewise, in radians from +x towards +y."""
+    spherical_aberration: float | Array | None = None
+    """As a Cs in metres, whose pupil phase is -(pi / 2) Cs wavelength^3 xi^4 in the medium."""
+    detector_blur: float | Array | None = None
+    """A standard deviation in the detector's pixels. It is undone only if it was stated."""
+    _warm_start: Mapping[str, Any] | None = None
 
     @property
     def codes(self) -> tuple[str, ...]:

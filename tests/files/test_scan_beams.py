@@ -298,7 +298,7 @@ def test_what_nxtomo_cannot_hold_is_refused(words, cure):
 
 @pytest.mark.filterwarnings("ignore::diffphase.PhaseWarning")
 def test_one_method_serves_a_scan_also_when_it_is_resumed():
-    grains = -0.3 * np.random.default_rng(0).random(BALL.shape)
+    grains = -0.15 * (1 + np.cos(np.pi / 2 * Y) * np.cos(np.pi / 2 * X))
     images = [through_focus((1 - 1j / 200) * phase, [1e5], 1e-4, 2) for phase in (BALL / 9, grains)]
     options = {"energy": 12398.42, "pixel_size": 2e-6, "delta_beta": 200, "flat": 1}
     assert len({dp.tie(image, [0.1], **options).method for image in images}) == 2

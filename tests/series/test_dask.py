@@ -129,7 +129,7 @@ def test_tie_on_a_scheduler_equals_tie_at_home(cluster, sensor):
 
 @pytest.mark.filterwarnings("ignore::diffphase.PhaseWarning")
 def test_workers_keep_to_the_method_of_a_scans_first_projection(cluster, sensor):
-    grains = -0.3 * np.random.default_rng(0).random((48, 64))
+    grains = -0.15 * (1 + np.cos(np.pi / 2 * np.indices((48, 64))).prod(axis=0))
     phases = (bump(height=-0.3), grains, grains)
     scan = np.array([through_focus((1 - 1j / 200) * phase, [1e5], 1e-4, 2) for phase in phases])
     np.save("scan.npy", scan)
@@ -179,7 +179,8 @@ def test_a_series_begun_here_is_resumed_on_the_cluster(client, sensor):
     np.testing.assert_allclose(np.load("out.npy"), np.load("whole.npy"), atol=1e-12)
 
 
-def test_workers_give_the_same_channels_under_a_shared_flat(client):
+def test_workers_give_the_same_channels_under_a_shared_flat(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     np.save("fields.npy", [np.roll(stack, 9 * n, axis=-1) for n, stack in enumerate(STACKS)])
     command = f"tie fields.npy --z -1,0,1um {OPTICS} --flat shared --quantity exit-wave -o"
     succeed(f"{command} here.npy")

@@ -55,6 +55,7 @@ def test_nonlinear_leaves_out_saturated_pixels():
     assert relative_error(result.phase, 2 * SPOTS) < 0.02
 
 
+@pytest.mark.filterwarnings("ignore:the phase may be off")
 def test_images_that_propagation_cannot_explain_are_reported():
     images = noisy_far_stack("single", 64)[0][np.random.default_rng(0).permutation(13)]
     with pytest.warns(dp.PhaseWarning, match="does not explain"):

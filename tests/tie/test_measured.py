@@ -39,6 +39,7 @@ def test_few_planes_of_that_cell_are_right_or_doubted(data_folder, planes):
     assert result.warnings or off_axis_error(data_folder, result.phase) < 0.2
 
 
+@pytest.mark.filterwarnings("ignore:the phase may be off.*thin object")
 def test_yeast_stands_on_a_flat_ground(data_folder):
     images, options = measured_stack(data_folder, "yeast")
     with pytest.warns(dp.PhaseWarning, match="saturated"):

@@ -79,6 +79,7 @@ def test_a_picture_of_the_source():
     assert errors[0] < min(0.05, errors[1] / 2)
 
 
+@pytest.mark.filterwarnings("ignore:the phase may be off.*frame's edge")
 def test_a_derivative_says_that_the_apertures_cost_detail():
     scope = Scope(planes=3, step=0.6, objective=0.12, condenser=0.1, photons=1e9)
     with pytest.warns(dp.PhaseWarning, match="loses detail"):
@@ -106,7 +107,7 @@ def test_a_large_regular_array_is_not_lost_in_coarse_bins():
 
 def test_later_stacks_start_from_the_first_ones_instrument():
     scopes = [replace(LAMP, seed=seed) for seed in range(2)]
-    solver = dp.TieSolver(LAMP.phase.shape, **LAMP.options("objective_na"))
+    solver = dp.TieSolver(LAMP.phase.shape, warm_start=True, **LAMP.options("objective_na"))
     first, later, again = (solver.solve(scope.images) for scope in [*scopes, scopes[0]])
     assert later.iterations < first.iterations / 2
     assert relative_error(later.phase, scopes[1].phase) < 0.05

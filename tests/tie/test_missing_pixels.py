@@ -94,3 +94,12 @@ def test_an_enclosed_gap_in_a_ramp_is_bridged_exactly(seed, share):
     ramp = np.tensordot([0.3, -1.1], np.indices(missing.shape), 1)
     gaps = Gaps(missing)
     np.testing.assert_allclose(gaps.values(ramp * ~missing), ramp[missing], atol=1e-12)
+
+
+@pytest.mark.parametrize("how", ["flat", "mask", "NaN"])
+def test_a_stack_with_a_gap_through_a_cell(how):
+    live = abs(X - 63) > 3
+    images, options = stated(how, STACK, live)
+    result = dp.tie(images, Z, **options, **OPTICS)
+    assert relative_error(result.phase, CELLS, live) < 0.05
+    np.testing.assert_array_equal(result.mask, live)

@@ -134,6 +134,7 @@ def test_regularization_is_the_period_that_is_halved():
     np.testing.assert_allclose(result.phase, wave / 2, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:the phase may be off")
 def test_the_default_regularization_follows_the_noise():
     phase = sum(bump((256, 256), centre, 4) for centre in [(60, 80), (150, 190), (200, 70)])
     clean, ground = propagate(np.exp(1j * phase), 3 * Z, **OPTICS), phase < 1e-3

@@ -33,6 +33,7 @@ def test_with_a_flat_air_has_no_thickness_in_any_view(method):
     assert (misses < 0.01 * thicknesses.max(axis=(1, 2))).all()
 
 
+@pytest.mark.filterwarnings("ignore:the phase may be off.*from noise")
 def test_auto_leaves_paganin_for_a_far_hologram():
     thickness = 8e-6 * (bump(SHAPE, (50, 60), 2.5) + bump(SHAPE, (62, 75), 4))
     counts = np.random.default_rng(0).poisson(5e4 * projection(thickness, [0.03], 1.2e-7))

@@ -8,8 +8,8 @@ SourceFilter::SourceFilter(const RealTransform<float>& transform, std::vector<st
     : transform_(transform),
       rings_(std::move(rings)),
       spectrum_(transform.make_spectrum()),
+      coherent_(rings_.size()),
       filtered_(rings_.size()),
-      by_blur_(rings_.size()),
       turns_(transform.rows()),
       columns_(transform.frequencies()) {
   require(rings_.size() == transform.rows() * transform.frequencies(), "each mode needs a ring");
@@ -27,9 +27,8 @@ void SourceFilter::apply(const PlaneFilter& filter, const Complex<float>* object
   transform_.filter_columns(spectrum_, threads, [&](size_t k, Complex<float>* line) {
     for (size_t j = 0, i = k * rows; j < rows; ++j, ++i) {
       const RingTerms& terms = filter.terms[rings_[i]];
-      const Complex<float> coherent = scale * line[j];
-      by_blur_[i] = terms.blur_slope * coherent;
-      filtered_[i] = terms.blur * coherent + terms.of_phase * object[i] +
+      coherent_[i] = scale * line[j];
+      filtered_[i] = terms.blur * coherent_[i] + terms.of_phase * object[i] +
                      terms.of_amplitude * object[rings_.size() + i];
     }
     multiply(&filtered_[k * rows], filter.down, line, rows, filter.across[k]);
@@ -46,34 +45,48 @@ auto SourceFilter::adjoint(const PlaneFilter& filter, float* image, Complex<floa
     multiply<Factor::conjugate>(line, filter.down, line, rows, 0.5F * std::conj(filter.across[k]));
     const float* pull = parts(line);
     const float* kept = parts(&filtered_[k * rows]);
-    const float* slope = parts(&by_blur_[k * rows]);
     const float* turns = turns_.data();
     float down = 0;
     float across = 0;
-    float blur = 0;
-#pragma omp simd reduction(+ : down, across, blur)
+#pragma omp simd reduction(+ : down, across)
     for (size_t j = 0; j < rows; ++j) {
       const float turn = pull[2 * j] * kept[2 * j + 1] - pull[2 * j + 1] * kept[2 * j];
       down += turn * turns[j];
       across += turn;
-      blur += pull[2 * j] * slope[2 * j] + pull[2 * j + 1] * slope[2 * j + 1];
     }
     const double copies = 2 * k % transform_.columns() == 0 ? 1 : 2;
     const double cycles = static_cast<double>(k) / static_cast<double>(transform_.columns());
-    columns_[k] = {copies * down, copies * across * 2 * std::numbers::pi * cycles, copies * blur};
+    columns_[k] = {copies * down, copies * across * 2 * std::numbers::pi * cycles};
     for (size_t j = 0, i = k * rows; j < rows; ++j, ++i) {
       const RingTerms& terms = filter.terms[rings_[i]];
       object[i] += terms.of_phase * line[j];
       object[rings_.size() + i] += terms.of_amplitude * line[j];
+      filtered_[i] = line[j];
       line[j] *= scale * terms.blur;
     }
   });
   transform_.rows_backward(spectrum_, image, threads);
   Gradient total;
   for (const Gradient& column : columns_) {
-    total = {total.down + column.down, total.across + column.across, total.blur + column.blur};
+    total = {total.down + column.down, total.across + column.across};
   }
   return total;
+}
+
+void SourceFilter::add_ring_gradient(const Complex<float>* object, RingTerms* by_ring) const {
+  const size_t rows = transform_.rows();
+  for (size_t k = 0; k < transform_.frequencies(); ++k) {
+    const float copies = 2 * k % transform_.columns() == 0 ? 1 : 2;
+    for (size_t i = k * rows; i < (k + 1) * rows; ++i) {
+      const auto along = [pull = copies * filtered_[i]](Complex<float> z) {
+        return pull.real() * z.real() + pull.imag() * z.imag();
+      };
+      RingTerms& sums = by_ring[rings_[i]];
+      sums.blur += along(coherent_[i]);
+      sums.of_phase += along(object[i]);
+      sums.of_amplitude += along(object[rings_.size() + i]);
+    }
+  }
 }
 
 }  // namespace diffphase

@@ -11,7 +11,6 @@ namespace diffphase {
 
 struct RingTerms {
   float blur;
-  float blur_slope;  // by whichever parameter the caller wants a gradient for
   float of_phase;
   float of_amplitude;
 };
@@ -26,7 +25,6 @@ class SourceFilter {
  public:
   struct Gradient {
     double down = 0, across = 0;  // by a shift, in pixels
-    double blur = 0;
   };
 
   // It borrows the transform. `rings` gives each mode's ring, column by column.
@@ -36,13 +34,16 @@ class SourceFilter {
   void apply(const PlaneFilter& filter, const Complex<float>* object, float* image, size_t threads);
   // The transpose of the last apply(); it adds to the object's gradient.
   Gradient adjoint(const PlaneFilter& filter, float* image, Complex<float>* object, size_t threads);
+  // Adds the last adjoint()'s gradient by each ring's terms.
+  void add_ring_gradient(const Complex<float>* object, RingTerms* by_ring) const;
 
  private:
   const RealTransform<float>& transform_;
   std::vector<std::uint32_t> rings_;
   Spectrum<float> spectrum_;
-  Buffer<Complex<float>> filtered_, by_blur_;
-  Buffer<float> turns_;  // 2 pi times each frequency of the rows' axis
+  Buffer<Complex<float>> coherent_;
+  Buffer<Complex<float>> filtered_;  // and after adjoint(), the gradient by it
+  Buffer<float> turns_;              // 2 pi times each frequency of the rows' axis
   std::vector<Gradient> columns_;
 };
 

@@ -91,7 +91,7 @@ def _in_sequence(
     task: Task, first_job: _StackJob, settings: dict[str, Any], one_method: bool
 ) -> Task:
     """Lets the first stack choose a scan's method, and with `--warm-start` be the others' start."""
-    is_warm, chooses = settings.get("warm_start"), one_method and settings["method"] == "auto"
+    is_warm, chooses = settings["warm_start"], one_method and settings["method"] == "auto"
 
     def later_job(index: int, first: Outcome) -> Job:
         changes = {"method": first.facts["method"]} if chooses else {}
@@ -146,8 +146,7 @@ def run(options: argparse.Namespace, console: Console) -> None:
             cropped = images[:, *(slice(*span) for span in options.crop or ())]
             return stack_panels(solver, cropped, options.binning, outcome, output)
 
-        keeps_result = bool(options.plot or settings.get("warm_start"))
-        job = _StackJob(solver, quantity, keeps_result)
+        job = _StackJob(solver, quantity, bool(options.plot or settings["warm_start"]))
         task = Task(series.read, job, output, panels)
         with showing_progress(options, console):
             run_task(_in_sequence(task, job, settings, is_scan(output)), options, console)

@@ -19,6 +19,16 @@ def _aperture_or_ring(text: str) -> float | list[float]:
     return radii[0] if len(radii) == 1 else radii
 
 
+def _source_distances(text: str) -> float | list[float]:
+    return list(parse_lengths(text)) if "," in text else positive(LENGTH)(text)
+
+
+def _angles(text: str) -> list[float]:
+    if text.count(",") != 1:
+        raise argparse.ArgumentTypeError("needs two angles, Y,X, such as 0.01,0")
+    return [number(part) for part in text.split(",")]
+
+
 def _number_or_file(text: str) -> float | str:
     try:
         return float(text) if math.isfinite(float(text)) and not os.path.exists(text) else text
@@ -33,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     _add_geometry(parser.add_argument_group("geometry (lengths need units)"))
     _add_apertures(parser.add_argument_group("apertures (default: from the file)"))
+    _add_aberrations(parser.add_argument_group("aberrations"))
     _add_solver(parser.add_argument_group("solver"))
     _add_preparation(parser.add_argument_group("preparation"))
     add_input_arguments(parser, "the images")
@@ -86,9 +97,9 @@ def _add_geometry(group: argparse._ArgumentGroup) -> None:
     add("--reverse-z", action="store_true", help="negate every z, if objects come out as pits")
     add(
         "--source-distance",
-        type=positive(LENGTH),
-        metavar="LENGTH",
-        help="of a cone beam, to the object; z and the pixel size are then the detector's",
+        type=explained(_source_distances),
+        metavar="LENGTH|LIST",
+        help="from a cone's source, or one for each plane; z and pixel are then the detector's",
     )
     add(
         "--angles",
@@ -117,6 +128,19 @@ def _add_apertures(group: argparse._ArgumentGroup) -> None:
         help="0 for a laser, inner:outer for a ring; estimated if it is not known",
     )
     add("--source", metavar="FILE", help="a picture of the condenser's aperture, out to that NA")
+
+
+def _add_aberrations(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add(
+        "--spherical-aberration",
+        type=explained(parse_quantity),
+        metavar="LENGTH",
+        help="an electron lens's Cs, such as 1.2mm",
+    )
+    add("--spherical-waves", type=number, metavar="RMS", help="an objective's, in waves")
+    add("--beam-tilt", type=_angles, metavar="Y,X", help="the light's angles to the axis, in rad")
+    add("--detector-blur", type=number, metavar="PIXELS", help="its point spread's sigma")
 
 
 def _add_solver(group: argparse._ArgumentGroup) -> None:
@@ -158,6 +182,7 @@ def _add_solver(group: argparse._ArgumentGroup) -> None:
         choices=("float64", "float32"),
         help="default: float64; float32 with --delta-beta, if the images or the output are",
     )
+    add("--warm-start", action="store_true", help="start from the first stack's instrument")
     add("--threads", type=whole_number, metavar="N")
 
 

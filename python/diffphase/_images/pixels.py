@@ -18,7 +18,7 @@ _DY = np.array([0, 1, 1, 1, 0, 2, 1, 1, 2, 2, 2, 2])[:, None]
 _DX = np.array([1, 0, 1, -1, 2, 0, 2, -2, 1, -1, 2, -2])[:, None]
 
 
-class Light(NamedTuple):
+class Brightness(NamedTuple):
     """The level of an image's bright parts, and the standard deviation of the noise there."""
 
     level: float
@@ -32,7 +32,7 @@ def sample_of(image: NDArray[Any], step: int = 0) -> NDArray[np.float64]:
     return np.asarray(pixels[places + step], np.float64)
 
 
-def measure_light(image: NDArray[Any]) -> Light:
+def measure_light(image: NDArray[Any]) -> Brightness:
     """Estimate the light from a few thousand pixels and their left-hand neighbours."""
     values = sample_of(image)
     steps = np.abs(values - sample_of(image, -1))
@@ -40,11 +40,11 @@ def measure_light(image: NDArray[Any]) -> Light:
     if level <= 0:
         level = float(image.max())
     lit = np.sort(steps[values >= level / 4])
-    return Light(level, float(lit[lit.size // 2]) / 0.954 if lit.size else 0.0)
+    return Brightness(level, float(lit[lit.size // 2]) / 0.954 if lit.size else 0.0)
 
 
 def find_faults(
-    images: NDArray[Any], lights: list[Light]
+    images: NDArray[Any], lights: list[Brightness]
 ) -> tuple[tuple[NDArray[np.intp], ...], NDArray[np.float64]]:
     """Return the (planes, rows, columns) of hot and dead pixels, and values for them."""
     found = [_faults_of_plane(image, light) for image, light in zip(images, lights, strict=True)]
@@ -89,7 +89,7 @@ def saturation_level(peak: float, dtype: np.dtype[Any]) -> float | None:
     return peak if len(digits) >= 8 and "0" not in digits else None
 
 
-def _faults_of_plane(image: NDArray[Any], light: Light) -> NDArray[np.intp]:
+def _faults_of_plane(image: NDArray[Any], light: Brightness) -> NDArray[np.intp]:
     if min(image.shape) < 5:
         return np.empty(0, np.intp)
     least = max(_OF_LEVEL * light.level, _OF_NOISE * light.noise)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._diagnostics import Diagnostic
 from .._errors import code_of
 from .._plots import Panel, save_panels
 
@@ -40,7 +41,7 @@ class Calibration:
     """The sensor's `reference`, with NaN outside the pupil."""
     skipped: tuple[str, ...] = ()
     """The shapes' numbers that were neither fixed nor fitted, each with the reason."""
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Diagnostic, ...] = ()
 
     @property
     def codes(self) -> tuple[str, ...]:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._arrays import Array, finite_array
 from .._checks import positive
 from .._images.binning import binned
-from .optics import Optics, Source
+from .optics import Condenser, ImagingOptics
 
 _LOPSIDED = 0.25  # of a source's light may lack a partner opposite
 _PICTURE_SIDE = 128
@@ -20,7 +22,7 @@ def stated_optics(
     objective_na: float | None,
     condenser_na: ArrayLike | None,
     source: ArrayLike | None,
-) -> Optics:
+) -> ImagingOptics:
     """Return the checked optics. `wavelength` is that in the medium, in pixel widths."""
     objective = None if objective_na is None else positive(objective_na, "objective_na")
     if objective is not None and objective > medium_index:
@@ -32,7 +34,7 @@ def stated_optics(
     if condenser_na is None:
         if source is not None:
             raise ValueError("source needs condenser_na, the aperture at the edge of its picture")
-        return Optics(wavelength, sine)
+        return ImagingOptics(wavelength, sine)
     radii = np.atleast_1d(finite_array(condenser_na, "condenser_na"))
     if radii.shape not in ((1,), (2,)) or radii.min() < 0 or (np.diff(radii) <= 0).any():
         raise ValueError(
@@ -40,18 +42,34 @@ def stated_optics(
             "give a picture of the source as `source`"
         )
     inner, outer = float(radii[0]) * (len(radii) - 1), float(radii[-1])
-    shape = Source(inner and inner / outer)
+    shape = Condenser(inner and inner / outer)
     if source is not None:
         if inner or not outer:
             raise ValueError("with source, condenser_na is one number: the aperture at its edge")
-        shape = Source(picture=_symmetric(finite_array(source, "source")))
+        shape = Condenser(picture=_symmetric(finite_array(source, "source")))
     places, shares = shape.profile
     if shares[outer * places < (objective or medium_index)].sum() < 0.02:
         raise ValueError(
             "the objective takes in next to none of the condenser's light, and a dark field "
             "shows no phase; check objective_na and condenser_na"
         )
-    return Optics(wavelength, sine, outer / medium_index, shape)
+    return ImagingOptics(wavelength, sine, outer / medium_index, shape)
+
+
+def with_aberrations(
+    optics: ImagingOptics, cs: float | None, waves: float | None, blur: float | None
+) -> ImagingOptics:
+    """Return the optics with a stated spherical aberration and blur. Lengths are pixel widths."""
+    optics = replace(optics, blur=(blur or 0.0) ** 2)
+    if waves is None:
+        return replace(optics, spherical=(cs or 0.0) * optics.spherical_per_cs)
+    if cs is not None:
+        raise ValueError("spherical_waves and spherical_aberration say the same; give only one")
+    if optics.objective is None:
+        raise ValueError("spherical_waves needs objective_na, over which the waves are counted")
+    edge = (2 * np.pi * optics.objective / optics.wavelength) ** 2
+    # Zernike's term is sqrt(5) (6 r^4 - 6 r^2 + 1).
+    return replace(optics, spherical=-2 * np.pi * waves * 6 * 5**0.5 / edge**2, balance=edge)
 
 
 def _symmetric(picture: Array) -> Array:

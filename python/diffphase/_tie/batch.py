@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -10,20 +12,21 @@ import numpy as np
 
 from .._arrays import Array
 from .._result import Result
+from .progress import listening
 
 Index: TypeAlias = tuple[int, ...]
 
 
 def solve_each(
-    solve: Callable[[Array, int], Result], stacks: Array, threads: int, slow: bool
+    solve: Callable[[Array, int], Result], stacks: Array, threads: int, alone: int = 0
 ) -> Iterator[tuple[Index, Result]]:
     """Yield `solve(stack, threads for it)` in order. Threads share the batch, or else one stack.
 
-    A `slow` solve stays on the calling thread, the only one that Ctrl-C reaches.
+    The first `alone` stacks are solved before any other starts.
     """
-    indices = list(np.ndindex(stacks.shape[:-3]))
+    indices, abandoned = list(np.ndindex(stacks.shape[:-3])), threading.Event()
 
-    def solve_at(index: Index, inner_threads: int = 1) -> tuple[Index, Result]:
+    def solve_at(index: Index, inner_threads: int) -> tuple[Index, Result]:
         try:
             return index, solve(stacks[index], inner_threads)
         except ValueError as error:
@@ -31,13 +34,22 @@ def solve_each(
                 raise
             raise ValueError(f"stack {list(index)} of the batch: {error}") from None
 
-    if slow or min(threads, len(indices)) < 2:
-        yield from (solve_at(index, threads) for index in indices)
-        return
-    from concurrent.futures import ThreadPoolExecutor
+    def check(_: str) -> None:
+        if abandoned.is_set():
+            raise CancelledError
 
-    with ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(solve_at, indices)
+    def solve_aside(index: Index) -> tuple[Index, Result]:
+        with listening(check):  # Ctrl-C reaches only the calling thread.
+            return solve_at(index, 1)
+
+    alone = alone if min(threads, len(indices) - alone) > 1 else len(indices)
+    yield from (solve_at(index, threads) for index in indices[:alone])
+    if indices[alone:]:
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                yield from pool.map(solve_aside, indices[alone:])
+            finally:
+                abandoned.set()
 
 
 def merged(results: Sequence[Result], batch: Index, planes: int) -> Result:
@@ -63,7 +75,7 @@ def merged(results: Sequence[Result], batch: Index, planes: int) -> Result:
         iterations=max(result.iterations for result in results),
         residual=max(result.residual for result in results),
         method=", ".join(dict.fromkeys(result.method for result in results)),
-        warnings=tuple(doubt for result in results for doubt in result.warnings),
+        warnings=tuple(one for result in results for one in result.warnings),
         mask=stacked("mask", np.ones(first.phase.shape, bool)),
         intensity=stacked("intensity"),
         regularization=min(periods, default=None),
@@ -77,5 +89,7 @@ def merged(results: Sequence[Result], batch: Index, planes: int) -> Result:
         condenser_na=stacked("condenser_na", np.nan),
         gain=stacked("gain", np.ones_like(first.phase)),
         misfit=stacked("misfit", np.full_like(first.phase, np.nan)),
+        spherical_aberration=stacked("spherical_aberration", np.nan),
+        detector_blur=stacked("detector_blur", np.nan),
         ground=stacked("ground", np.zeros(first.phase.shape, bool)),
     )

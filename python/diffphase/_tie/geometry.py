@@ -15,14 +15,14 @@ _HIGHEST_DEGREE = 3  # More would follow the noise.
 _NEAR_FOR_FEW_PLANES, _NEAR_FOR_MANY = 8.0, 4.0
 
 
-def checked_z(z: ArrayLike) -> Array:
-    """Return the planes' positions as distinct, finite metres."""
+def checked_z(z: ArrayLike, *, distinct: bool = True) -> Array:
+    """Return the planes' positions as finite metres."""
     positions = np.atleast_1d(finite_array(z, "z"))
     if positions.ndim != 1 or not positions.size:
         raise ValueError("z must list one position in metres for each plane")
     ordered = np.sort(positions)
     close = np.diff(ordered) <= 1e-9 * np.abs(ordered).max()
-    if close.any():
+    if distinct and close.any():
         raise ValueError(
             f"two planes have equal z values ({ordered[:-1][close][0]:g} m); each needs its own, "
             "so average repeated images first"

@@ -2,13 +2,15 @@
 
 import math
 
+from .._diagnostics import Diagnostic
+
 _CURE = "check the units of z, pixel_size and wavelength; in Python they are all in metres"
 _SOFTEST_X_RAYS = 90  # eV; the usual energies, counted in keV, lie below
 _SLOWEST_ELECTRONS = 1000  # V; likewise in kV
 
 
-def scale_doubts(farthest: float, pixel: float, wavelength: float, side: int) -> list[str]:
-    """Return doubts about the largest defocus, the pixel and the wavelength taken together.
+def scale_warnings(farthest: float, pixel: float, wavelength: float, side: int) -> list[Diagnostic]:
+    """Return warnings about the largest defocus, the pixel and the wavelength taken together.
 
     Only their ratios enter the phase, so three numbers in one other unit raise none.
     """
@@ -24,18 +26,19 @@ def scale_doubts(farthest: float, pixel: float, wavelength: float, side: int) ->
         )
     else:
         return []
-    return [f"{cause}; {_CURE}"]
+    return [Diagnostic("implausible-units", f"{cause}; {_CURE}")]
 
 
-def beam_doubts(energy: float | None, voltage: float | None) -> list[str]:
-    """Return doubts about an energy that may be in keV, or a voltage that may be in kV."""
+def beam_warnings(energy: float | None, voltage: float | None) -> list[Diagnostic]:
+    """Return warnings about an energy that may be in keV, or a voltage that may be in kV."""
     for name, value, unit, least in (
         ("energy", energy, "eV", _SOFTEST_X_RAYS),
         ("voltage", voltage, "V", _SLOWEST_ELECTRONS),
     ):
         if isinstance(value, int | float) and value < least:
-            return [
+            text = (
                 f"the {name} is taken as {value:g} {unit}; for {value:g} k{unit} write "
                 f"{value:g}e3, or else give the wavelength"
-            ]
+            )
+            return [Diagnostic("implausible-units", text)]
     return []

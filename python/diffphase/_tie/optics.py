@@ -1,8 +1,16 @@
-"""A microscope's apertures, and how they pass a weak object's phase and absorption."""
+"""A microscope's apertures and aberrations, and its weak-object transfer function.
+
+With a symmetric source S and the defocused pupil P_z = P exp(i k_z z),
+
+    C(xi) = sum over s of S(s) conj(P_z(s)) P_z(s + xi) / sum S,
+
+and the contrast is 2 Re C times the log-amplitude, minus 2 Im C times the phase (Streibl, J. Opt.
+Soc. Am. A 2, 121, 1985).
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,7 +26,7 @@ _LONGEST_LINE = 2048
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class Condenser:
     """The condenser's aperture, scaled to a radius of 1: a disc, a ring or a picture."""
 
     hole: float = 0.0
@@ -55,22 +63,16 @@ class Source:
         return radii, shares / shares.sum()
 
     @cached_property
-    def _blur_table(self) -> tuple[Array, Array, Array]:
+    def _blur_table(self) -> tuple[Array, Array]:
         from scipy import special
 
         radii, shares = self.profile
         x = np.linspace(0, 1, 1024) ** 2 * 150
-        blur = special.j0(np.outer(x, radii)) @ shares * np.clip(3 - x / 50, 0, 1)
-        return x**2, blur, np.gradient(blur, x**2)
+        return x**2, special.j0(np.outer(x, radii)) @ shares * np.clip(3 - x / 50, 0, 1)
 
-    def blur(self, square: Array) -> tuple[Array, Array]:
-        """Return its transform at this (2 pi frequency radius)^2, and the derivative by that.
-
-        It goes on below zero, so that a fit can pass through a point source.
-        """
-        squares, blur, slope = self._blur_table
-        value = np.interp(np.abs(square), squares, blur)
-        return np.where(square < 0, 2 - value, value), np.interp(np.abs(square), squares, slope)
+    def blur(self, square: Array) -> Array:
+        """Return its Fourier transform at this (2 pi frequency radius)^2."""
+        return np.asarray(np.interp(square, *self._blur_table))
 
 
 def _inside(y: Array, x: Array, radius: float, step: float) -> Array:
@@ -81,27 +83,47 @@ def _inside(y: Array, x: Array, radius: float, step: float) -> Array:
 
 
 class Transfer(NamedTuple):
-    """Contrast for unit phase and for unit log-amplitude, each (planes, rings)."""
+    """The images as a coherent one, filtered, plus terms of the first order in the object."""
 
-    phase: Array
-    amplitude: Array
+    aberrations: Array
+    """Each plane's multiples of `ImagingOptics.pupil_modes`."""
+    filters: Array
+    """(planes, rings, 3): on the coherent image, on the phase, and on the log-amplitude."""
+    weak: Array
+    """C, (planes, rings): what all that comes to for a weak object."""
 
 
 @dataclass(frozen=True, eq=False)
-class Optics:
+class ImagingOptics:
     """Lengths are pixel widths, and apertures are sines in the medium."""
 
     wavelength: float
     objective: float | None = None
     condenser: float | None = None
     """None if it is not known."""
-    source: Source = Source()
+    source: Condenser = Condenser()
     steepness: float = 1.0
     """1 if the sample moves through the focus; 0 if the camera does, where light is paraxial."""
+    spherical: float = 0.0
+    """The pupil's phase is minus this times q (q - balance), where q = (2 pi xi)^2."""
+    balance: float = 0.0
+    """0 for an electron lens's Cs; q at the objective's edge for Zernike's balanced term."""
+    blur: float = 0.0
+    """The variance of the detector's Gaussian point spread."""
 
     @property
     def sectors(self) -> int:
         return 1 if self.source.picture is None else SECTORS
+
+    @property
+    def has_steep_rays(self) -> bool:
+        """Whether the pixels resolve angles that are not paraxial, as in a light microscope."""
+        return self.wavelength > 0.3
+
+    @property
+    def spherical_per_cs(self) -> float:
+        """`spherical` for a Cs of one pixel, whose phase is -(pi / 2) Cs wavelength^3 xi^4."""
+        return self.wavelength**3 / (32 * np.pi**3)
 
     @property
     def lit_sine(self) -> float:
@@ -128,20 +150,14 @@ class Optics:
         widening = 1 + self.steepness * (max(slant, 1) - 1)
         return float(4 * np.pi / self.wavelength * self.lit_sine * widening)
 
-    def with_spread(self, spread: float) -> Optics:
-        """Return these optics with the condenser that blurs by so much."""
-        low, high = 0.0, self.objective or _STEEPEST
-        for _ in range(16):
-            middle = (low + high) / 2
-            wider = replace(self, condenser=middle).spread > spread
-            low, high = (low, middle) if wider else (middle, high)
-        return replace(self, condenser=low)
-
-    def delays(self, squares: Array) -> tuple[Array, Array]:
-        """Return the paraxial phase for unit chirp at these frequencies^2, and what it lacks."""
-        paraxial = -4 * np.pi**2 * squares
+    def pupil_modes(self, squares: Array) -> Array:
+        """Return, at these frequencies^2, the phases of paraxial defocus, what it lacks, and Cs."""
+        q = 4 * np.pi**2 * squares
         sines = np.minimum(self.wavelength**2 * squares, _STEEPEST**2)
-        return paraxial, paraxial * sines / (1 + np.sqrt(1 - sines)) ** 2
+        return -np.array([q, q * sines / (1 + np.sqrt(1 - sines)) ** 2, q * (q - self.balance)])
+
+    def _aberrations(self, chirps: Array) -> Array:
+        return np.stack([chirps, self.steepness * chirps, np.full_like(chirps, self.spherical)], 1)
 
     def pupil(self, radius: Array) -> Array:
         """Return the share of the source's light that passes when it is bent by this frequency."""
@@ -158,26 +174,39 @@ class Optics:
             area += own**2 * (angle - np.sin(2 * angle) / 2)
         return np.asarray(area / (np.pi * lit**2))
 
-    def coherent(self, chirps: Array, radius: Array) -> Array:
-        """Return the pupil with each plane's defocus, (planes, radii)."""
-        paraxial, steep = self.delays(radius**2)
-        delay = self.obliquity * np.outer(chirps, paraxial + self.steepness * steep)
-        return np.asarray(self.pupil(radius) * np.exp(1j * delay))
-
     def blurred(self, chirps: Array, radius: Array) -> Array:
-        """Return the transfer of a blurred coherent image, as in `correction`."""
+        """Return C where the source only blurs the coherent image, as in paraxial light."""
+        return np.asarray(self._source_blur(chirps, radius) * self._coherent(chirps, radius))
+
+    def transfer(self, chirps: Array, rings: Rings) -> Transfer:
+        """Return how each plane's image follows from the object."""
+        coherent, blur = (
+            self._coherent(chirps, rings.radius),
+            self._source_blur(chirps, rings.radius),
+        )
+        rest = self._correction(chirps, rings)
+        weak = blur * coherent + rest
+        # A filter on the image is right beyond the first order too, so it takes as much as it can.
+        more = (rest * coherent.conj()).real / np.maximum(np.abs(coherent) ** 2, 0.25)
+        rest -= more * coherent
+        detector = np.exp(-self.blur * rings.eigenvalue / 2)
+        filters = np.stack([blur + more, -2 * rest.imag, 2 * rest.real], 2) * detector[:, None]
+        return Transfer(self._aberrations(self.obliquity * chirps), filters, weak * detector)
+
+    def _coherent(self, chirps: Array, radius: Array) -> Array:
+        phase = self._aberrations(self.obliquity * chirps) @ self.pupil_modes(radius**2)
+        return np.asarray(self.pupil(radius) * np.exp(1j * phase))
+
+    def _source_blur(self, chirps: Array, radius: Array) -> Array:
         if not self.lit_sine:
-            return self.coherent(chirps, radius)
-        blur, _ = self.source.blur(np.outer(chirps * self.spread, 2 * np.pi * radius) ** 2)
-        return np.asarray(blur * self.coherent(chirps, radius))
+            return np.ones((len(chirps), len(radius)))
+        return self.source.blur(np.outer(chirps * self.spread, 2 * np.pi * radius) ** 2)
 
-    def correction(self, chirps: Array, rings: Rings) -> Array:
-        """Return what the exact sum over the source adds to `blurred`, (planes, rings).
-
-        The contrast is 2 Re of their sum times the log-amplitude, minus 2 Im times the phase.
-        """
+    def _correction(self, chirps: Array, rings: Rings) -> Array:
+        """Return what the exact sum over the source adds to `blurred`, (planes, rings)."""
         table = np.zeros((len(chirps), len(rings.radius)), complex)
-        if not self.lit_sine or (self.objective is None and self.sectors == 1):
+        paraxial = self.objective is None and self.sectors == 1 and not self.spherical
+        if not self.lit_sine or paraxial:
             return table
         for sector in range(self.sectors):
             chosen = rings.sector == sector
@@ -186,11 +215,6 @@ class Optics:
             for row, values in zip(table, lacking, strict=True):
                 row[chosen] = np.interp(rings.radius[chosen] ** 2, radii**2, values, right=0)
         return table
-
-    def transfer(self, chirps: Array, rings: Rings) -> Transfer:
-        """Return a weak object's contrast."""
-        total = self.blurred(chirps, rings.radius) + self.correction(chirps, rings)
-        return Transfer(-2 * total.imag, 2 * total.real)
 
     def _sum_over_source(self, chirps: Array, highest: float, turn: float) -> tuple[Array, Array]:
         """Correlate source and pupil along chords, for frequencies `turn` pi from the x axis."""
@@ -218,13 +242,13 @@ class Optics:
         light = self.source.brightness(*places, step / size) * np.cos(angles)[:, None]
         light = np.minimum(light, light.max(axis=1, keepdims=True) * pupil)
         light = (light / light.sum()).astype(np.float32)
-        paraxial, steep = self.delays((x**2 + y**2) / self.wavelength**2)
-        delay = (paraxial + self.steepness * steep).astype(np.float32)
+        modes = self.pupil_modes((x**2 + y**2) / self.wavelength**2).astype(np.float32)
         length = fast_length(len(x) + 2 * before + 1)
         sums = np.empty((len(chirps), len(x)), complex)
-        wave = np.empty(delay.shape, np.complex64)
-        for row, chirp in zip(sums, chirps.astype(np.float32), strict=True):
-            wave.real, wave.imag = np.cos(chirp * delay), np.sin(chirp * delay)
+        wave = np.empty(light.shape, np.complex64)
+        for row, amounts in zip(sums, self._aberrations(chirps).astype(np.float32), strict=True):
+            phase = np.tensordot(amounts, modes, 1)
+            wave.real, wave.imag = np.cos(phase), np.sin(phase)
             products = fft.fft(light * wave, length).conj() * fft.fft(pupil * wave, length)
             row[:] = fft.ifft(products.sum(axis=0))[: len(x)]
         sums /= sums[:, :1]

@@ -12,7 +12,7 @@ from .._checks import positive, real_dtype, whole
 from .._diagnostics import Diagnostic
 from .._images.binning import binned
 from .._images.gaps import Gaps
-from .._images.pixels import Light, find_faults, measure_light, saturation_level
+from .._images.pixels import Brightness, find_faults, measure_light, saturation_level
 from .flats import FlatField
 from .registration import register
 
@@ -276,7 +276,7 @@ def _checked_range(raw: Array, dtype: np.dtype[Any]) -> tuple[float, float]:
     return lowest, highest
 
 
-def _check_light(images: Array, lights: list[Light], may_be_negative: bool) -> None:
+def _check_light(images: Array, lights: list[Brightness], may_be_negative: bool) -> None:
     """Refuse dark or grossly negative planes, and set slightly negative pixels to zero."""
     means = images.mean(axis=(1, 2))
     for plane, (image, light) in enumerate(zip(images, lights, strict=True)):

@@ -17,6 +17,6 @@ def listening(listener: Callable[[str], None]) -> Iterator[None]:
         _LISTENER.reset(token)
 
 
-def report_step(stage: str) -> None:
+def report_step(activity: str) -> None:
     if listener := _LISTENER.get():
-        listener(stage)
+        listener(activity)

@@ -34,15 +34,15 @@ def register(
     if not shifts.any():
         return images, unreliable, shifts, warnings
     moved = images.copy()
-    doubtful = np.zeros(images.shape, bool) if unreliable is None else unreliable.copy()
+    suspect = np.zeros(images.shape, bool) if unreliable is None else unreliable.copy()
     for rank in [*range(home + 1, len(order)), *range(home - 1, -1, -1)]:
         plane, inner = order[rank], order[rank - 1 if rank > home else rank + 1]
-        moved[plane] = np.maximum(_move_back(images[plane], shifts[plane]), 0)
-        doubtful[plane], unseen = _move_mask_back(doubtful[plane], shifts[plane])
+        moved[plane] = np.maximum(moved_back(images[plane], shifts[plane]), 0)
+        suspect[plane], unseen = _move_mask_back(suspect[plane], shifts[plane])
         # What the plane never saw is taken from its neighbour: no change with z is invented.
         flux_ratio = moved[plane][~unseen].sum() / moved[inner][~unseen].sum()
         moved[plane][unseen] = flux_ratio * moved[inner][unseen]
-    return moved, doubtful, shifts, warnings
+    return moved, suspect, shifts, warnings
 
 
 def _measure(
@@ -109,7 +109,7 @@ def _fit(links: _Links, planes: list[int]) -> tuple[NDArray[np.float64], bool]:
     return shifts, bool((significant & (weights > 0.5)).any())
 
 
-def _move_back(image: NDArray[Any], shift: NDArray[np.float64]) -> NDArray[Any]:
+def moved_back(image: NDArray[Any], shift: NDArray[np.float64]) -> NDArray[Any]:
     """Undo a shift by Fourier interpolation, which unlike a spline does not blur fine fringes."""
     from scipy import fft
 
@@ -117,7 +117,7 @@ def _move_back(image: NDArray[Any], shift: NDArray[np.float64]) -> NDArray[Any]:
         size = len(image)
         ramp = np.exp(2j * np.pi * distance * np.fft.rfftfreq(2 * size))[:, None]
         mirrored = fft.rfft(np.concatenate([image, image[::-1]]), axis=0)
-        image = fft.irfft(mirrored * ramp, axis=0)[:size].T
+        image = fft.irfft(mirrored * ramp.astype(mirrored.dtype), axis=0)[:size].T
     return image
 
 

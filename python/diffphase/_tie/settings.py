@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Array
 from .._grid import Grid
 from .geometry import Defocus
-from .optics import Optics
+from .optics import ImagingOptics
 
 DERIVATIVE_METHODS = ("uniform", "teague", "exact")
 
@@ -18,20 +18,29 @@ class Settings:
     """A TieSolver's checked options. Lengths are in pixel widths."""
 
     frame: Grid
-    optics: Optics
+    optics: ImagingOptics
     electrons: bool  # whose lenses magnify and turn the image as they defocus
     calibrate: bool
+    follows_focus: bool
+    even_camera: bool  # so that no pattern of its own is fitted
+    tilt: Array  # the (dy, dx) by which the beam moves the image, for unit chirp
     method: str
     boundary: str
     rim_values: Array | None
     stop: Array | None  # None: find it
     cutoff: float | None  # (2 pi / longest period)^2; None follows the noise
-    tie: float | None  # log-amplitude over phase
+    absorption_ratio: float | None  # one material's log-amplitude over phase: beta / delta
     match_flux: bool
     watch_flux: bool  # warn if unmatched totals weigh on the phase
     dtype: np.dtype[Any]
     iterations: int
     tolerance: float | None
+
+    @property
+    def is_aberrated(self) -> bool:
+        """Whether flaws are stated that only `ctf` and `nonlinear` can undo."""
+        blur = self.optics.blur and not self.absorption_ratio  # Paganin's filter undoes that too.
+        return bool(self.optics.spherical or self.tilt.any() or blur)
 
     def check(self, defocus: Defocus) -> None:
         """Refuse options that contradict each other or the planes."""
@@ -41,20 +50,24 @@ class Settings:
         given_rim = self.rim_values is not None
         conflicts = {
             "one image is not enough: give two or more planes, or say what the object is with "
-            "pure_phase=True or delta_beta (--pure-phase, --delta-beta)": single
-            and self.tie is None,
+            "pure_phase=True or delta_beta": single and self.absorption_ratio is None,
             "an image in focus shows no phase; z must be its distance from the focus": (
                 not defocus.chirps.any()
             ),
-            "method='paganin' needs delta_beta": paganin and not self.tie,
+            "method='paganin' needs delta_beta": paganin and not self.absorption_ratio,
             "Paganin's filter needs planes behind the object; make every z positive": (
                 paganin and (defocus.chirps < 0).any()
             ),
             "delta_beta is for paganin, ctf and nonlinear; choose one, or leave it out": (
-                self.tie and self.method in DERIVATIVE_METHODS
+                self.absorption_ratio and self.method in DERIVATIVE_METHODS
             ),
             f"boundary='dirichlet' is for the methods {', '.join(DERIVATIVE_METHODS)}": (
-                dirichlet and (self.tie or self.method in ("paganin", "ctf", "nonlinear"))
+                dirichlet
+                and (self.absorption_ratio or self.method in ("paganin", "ctf", "nonlinear"))
+            ),
+            "spherical aberration, beam_tilt and detector_blur are for ctf and nonlinear; choose "
+            "one, or leave them out": (
+                self.is_aberrated and (dirichlet or paganin or self.method in DERIVATIVE_METHODS)
             ),
             "boundary_values needs boundary='dirichlet'": given_rim and not dirichlet,
             "boundary_values already fix the long periods; leave out regularization": (

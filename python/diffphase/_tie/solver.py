@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -18,21 +19,25 @@ from .._multiplier import BASES
 from .._planned import Planned
 from .._result import Result
 from .._units import bare
-from .apertures import stated_optics
+from .apertures import stated_optics, with_aberrations
 from .batch import merged, solve_each
 from .beam import vacuum_wavelength
 from .cone import Cone
-from .finishing import judged, levelled
+from .diagnostics import phase_warnings
 from .focus import find_focus
 from .geometry import Defocus, checked_z
-from .magnitudes import beam_doubts, scale_doubts
-from .preparation import Preparation
+from .levelling import levelled
+from .magnitudes import beam_warnings, scale_warnings
+from .methods import StackSolver
+from .nonlinear import WARM_START_VERSION
+from .preparation import Preparation, Prepared
 from .settings import DERIVATIVE_METHODS, Settings
-from .stack import StackSolver
+from .solution import StackSolution
 
 METHODS = ("auto", *DERIVATIVE_METHODS, "ctf", "nonlinear", "paganin")
 _SMALLEST_SIDE = 4
 _ITERATIONS = 500
+_STEEPEST_TILT = 0.3  # radians
 
 
 class TieSolver(Planned):
@@ -49,11 +54,17 @@ class TieSolver(Planned):
         objective_na, condenser_na: the numerical apertures; (inner, outer) for a ring of light.
             A condenser that is not stated is estimated from four planes or more.
         source: a picture of the condenser's aperture, which reaches `condenser_na` at its edge.
-        source_distance: from a cone beam's source to the object. `z` and `pixel_size` are then
-            the detector's distance from the object and its own pixel.
+        source_distance: from a cone beam's source to the object, for all planes or for each. `z`
+            and `pixel_size` are then the detector's distance from the object and its own pixel.
+        spherical_aberration: an electron lens's Cs, in metres.
+        spherical_waves: an objective's spherical aberration, in waves rms of Zernike's term.
+        beam_tilt: the light's (y, x) angle to the axis, in radians.
+        detector_blur: the standard deviation of the detector's point spread, in its pixels.
+        warm_start: a Result, from whose instrument and object each fit starts; or True for the
+            first that this solver fits. Otherwise a phase depends on its own stack alone.
         calibrate: False holds the planes where they were stated, so that `nonlinear` takes a
             sideways move with z for a wedge in the object.
-        level: True, or a mask of the empty ground, to make that flat and zero.
+        level: True, or a mask of the empty background, to make that flat and zero.
         method: "uniform", "teague" or "exact" for planes near the focus; "ctf" or "nonlinear"
             for any; "paganin" for one material. "auto" picks, and the result says which.
         boundary: "neumann", "periodic" or "dirichlet".
@@ -104,15 +115,20 @@ class TieSolver(Planned):
         objective_na: float | None = None,
         condenser_na: float | Sequence[float] | None = None,
         source: ArrayLike | None = None,
-        source_distance: float | None = None,
+        source_distance: ArrayLike | None = None,
         calibrate: bool = True,
         level: bool | ArrayLike = False,
         binning: int = 1,
         valid: ArrayLike | None = None,
+        warm_start: bool | Result = False,
+        spherical_aberration: float | None = None,
+        spherical_waves: float | None = None,
+        beam_tilt: Sequence[float] | None = None,
+        detector_blur: float | None = None,
     ) -> None:
         self._arguments = {name: value for name, value in locals().items() if name != "self"}
         self.shape = Grid(shape).shape
-        self.z = checked_z(z)
+        self.z = checked_z(z, distinct=source_distance is None)
         self.wavelength = vacuum_wavelength(wavelength, energy, voltage)
         self.method = one_of(method, METHODS, "method")
         self.dtype = real_dtype(dtype)
@@ -159,13 +175,27 @@ class TieSolver(Planned):
                     "this is under 2 pixels"
                 )
             cutoff = (2 * np.pi / period) ** 2 if period else 0.0
+        optics = stated_optics(
+            medium_wavelength / self._pixel, self._index, objective_na, condenser_na, source
+        )
+        optics = with_aberrations(
+            optics,
+            _optional(spherical_aberration, "spherical_aberration", self._pixel),
+            _optional(spherical_waves, "spherical_waves"),
+            detector_blur and positive(detector_blur, "detector_blur") / self._prepare.binning,
+        )
+        tilt = finite_array((0, 0) if beam_tilt is None else beam_tilt, "beam_tilt", (2,))
+        if np.hypot(*tilt) > _STEEPEST_TILT:
+            raise ValueError(f"beam_tilt is in radians, and at most {_STEEPEST_TILT}")
         settings = Settings(
             frame=Grid(self.output_shape, (height / self._pixel, 1.0)),
-            optics=stated_optics(
-                medium_wavelength / self._pixel, self._index, objective_na, condenser_na, source
-            ),
+            optics=optics,
             electrons=voltage is not None,
             calibrate=calibrate,
+            follows_focus=calibrate and not self._focus,
+            # Electron cameras even themselves out, and a projection's flat does it.
+            even_camera=voltage is not None or (flat is not None and delta_beta is not None),
+            tilt=np.tan(tilt) / self._chirp_per_metre / np.array(self.pixel_size),
             method=method,
             boundary=one_of(boundary, BASES, "boundary"),
             rim_values=None
@@ -173,7 +203,7 @@ class TieSolver(Planned):
             else self._image(boundary_values, "boundary_values", self.dtype),
             stop=self._stop(field_stop),
             cutoff=cutoff,
-            tie=_absorption_per_phase(pure_phase, delta_beta),
+            absorption_ratio=_absorption_per_phase(pure_phase, delta_beta),
             watch_flux=boundary == "dirichlet" and match_flux is None and boundary_values is None,
             match_flux=boundary != "dirichlet" if match_flux is None else match_flux,
             dtype=self.dtype,
@@ -182,13 +212,15 @@ class TieSolver(Planned):
         )
         middle = self._z.mean() if self._focus is None else self._focus
         settings.check(self._defocus(middle))
-        self._settings, self._solver = settings, StackSolver(settings)
+        self._settings, self._solver = settings, StackSolver(settings, self._prepare.air)
+        self._remembers = warm_start is True
+        self._warm_start = self._state_of(warm_start)
         self._level = level is not None and (np.ndim(level) > 0 or bool(level))
-        self._ground = self._image(level, "level", np.dtype(bool)) if np.ndim(level) else None
-        if self._ground is not None and not self._ground.any():
+        self._background = self._image(level, "level", np.dtype(bool)) if np.ndim(level) else None
+        if self._background is not None and not self._background.any():
             raise ValueError("level marks no ground; it is True where the frame is empty")
         farthest = np.abs(self._z - middle).max()
-        self._unit_doubts = beam_doubts(energy, voltage) or scale_doubts(
+        self._unit_warnings = beam_warnings(energy, voltage) or scale_warnings(
             farthest, self._pixel, self.wavelength, max(self.shape)
         )
 
@@ -197,33 +229,55 @@ class TieSolver(Planned):
         if is_lazy(images):
             if out is not None:
                 raise ValueError("a dask array is mapped lazily; leave out `out`")
-            stacks = self._stacks(cast(Array, images))
-            return cast(Array, map_lazily(self, stacks, 3, self.output_shape, self.dtype))
+            stacks, solver = self._stacks(cast(Array, images)), self
+            if self._remembers:  # Each worker would otherwise have another first stack.
+                with warnings.catch_warnings(action="ignore"):
+                    first = self.solve(np.asarray(stacks[(0,) * (stacks.ndim - 3)]))
+                arguments: dict[str, Any] = self._arguments | {"warm_start": first}
+                solver = TieSolver(**arguments)
+            return cast(Array, map_lazily(solver, stacks, 3, self.output_shape, self.dtype))
         stacks = self._stacks(_numbers(images, len(self.z)))
         phases = target(out, stacks.shape[:-3] + self.output_shape, self.dtype, stacks)
-        doubts: list[str] = []
-        for index, result in solve_each(
-            self._solve_stack, stacks, self._threads, self._may_be_slow
-        ):
+        found: list[Diagnostic] = []
+        for index, result in self._solve_each(stacks):
             phases[index] = result.phase
-            doubts += result.warnings
-        announce(doubts)
+            found += result.warnings
+        announce(found)
         return deliver(phases, out)
 
     def solve(self, images: ArrayLike) -> Result:
-        """Return the phase with the method used, the lit area, and any doubts about it."""
+        """Return the phase with the method used, the lit area, its error and any warnings."""
         stacks = self._stacks(_numbers(images, len(self.z)))
-        results = [
-            result
-            for _, result in solve_each(self._solve_stack, stacks, self._threads, self._may_be_slow)
-        ]
+        results = [result for _, result in self._solve_each(stacks)]
         result = merged(results, stacks.shape[:-3], len(self.z))
         return replace(result, warnings=announce(result.warnings))
 
+    def _solve_each(self, stacks: Array) -> Iterator[tuple[tuple[int, ...], Result]]:
+        for index, result in solve_each(self._solve_stack, stacks, self._threads, self._remembers):
+            if self._remembers:
+                self._warm_start, self._remembers = result._warm_start, False
+            yield index, result
+
+    def _state_of(self, warm_start: bool | Result) -> Mapping[str, Any] | None:
+        if not isinstance(warm_start, bool | Result):
+            raise TypeError("warm_start is True, False, or the Result of an earlier stack")
+        state = None if isinstance(warm_start, bool) else warm_start._warm_start
+        if state is None or state["version"] != WARM_START_VERSION:
+            return None
+        if state["plan"] != self._plan:
+            raise ValueError(
+                "warm_start is a Result for other images or another instrument; solve its stack "
+                "with the same options"
+            )
+        return state
+
     @property
-    def _may_be_slow(self) -> bool:
-        far = not self._defocus(self._focus or 0.0).is_near
-        return self.method == "nonlinear" or (self.method == "auto" and far)
+    def _plan(self) -> str:
+        """What a warm start must have in common with this solver."""
+        settings, optics = self._settings, self._settings.optics
+        lengths = [f"{value:.6g}" for value in (*self.z, *self.pixel_size, self.wavelength)]
+        choices = settings.boundary, settings.calibrate, settings.absorption_ratio
+        return str((self.output_shape, lengths, optics.objective, optics.condenser, choices))
 
     def _defocus(self, focus: float) -> Defocus:
         return Defocus(self._chirp_per_metre * (self._z - focus))
@@ -245,36 +299,61 @@ class TieSolver(Planned):
         if self._cone:
             images = self._cone.rescaled(images, self._settings.frame.spacing[0])
         focus = find_focus(images, self._z) if self._focus is None else self._focus
-        result = self._solver.solve(
-            prepared._replace(images=images), self._prepare.air, self._defocus(focus), threads
-        )
-        shifts = [found for found in (prepared.shifts, result.shifts) if found is not None]
-        z = None if result.z is None else result.z / self._chirp_per_metre + focus
-        result = replace(
-            result,
-            warnings=(*self._unit_doubts, *prepared.warnings, *result.warnings),
-            wavelength=self.wavelength,
-            pixel_size=self.pixel_size,
-            regularization=result.regularization and result.regularization * self._pixel,
-            focus=focus,
-            shifts=np.sum(shifts, axis=0) if shifts else None,
-            z=self._cone.distances(z) if self._cone and z is not None else z,
-            condenser_na=None if result.condenser_na is None else result.condenser_na * self._index,
-        )
+        prepared = prepared._replace(images=images)
+        solution = self._solver.solve(prepared, self._defocus(focus), threads, self._warm_start)
+        background = None
         if self._level:
-            result = levelled(result, self._ground)
-        if prepared.missing is not None:
-            mask = ~prepared.missing if result.mask is None else result.mask & ~prepared.missing
-            result = replace(result, mask=mask)
-        if prepared.has_gaps and result.method not in ("nonlinear", "paganin"):
+            solution, background = levelled(solution, self._background)
+        found = [*self._unit_warnings, *prepared.warnings, *solution.warnings]
+        if prepared.has_gaps and solution.method not in ("nonlinear", "paganin"):
             text = (
-                f"method={result.method!r} bridges the pixels that were not recorded, which bends "
-                "the phase if objects lie there; use method='nonlinear', or crop them away"
+                f"method={solution.method!r} bridges the pixels that were not recorded, which "
+                "bends the phase if objects lie there; use method='nonlinear', or crop them away"
             )
-            result = replace(
-                result, warnings=(*result.warnings, Diagnostic("missing-pixels", text))
-            )
-        return judged(result, noise_accepted=self._settings.cutoff is not None and result.z is None)
+            found.append(Diagnostic("missing-pixels", text))
+        accepted = self._settings.cutoff is not None and solution.method != "nonlinear"
+        found += phase_warnings(solution, self.wavelength, noise_accepted=accepted)
+        result = self._in_metres(solution, prepared, focus)
+        return replace(result, warnings=tuple(found), ground=background)
+
+    def _in_metres(self, solution: StackSolution, prepared: Prepared, focus: float) -> Result:
+        planes, optics = solution.planes, solution.optics
+        mask = None if solution.lit is None else solution.lit.view(bool)
+        if prepared.missing is not None:
+            mask = ~prepared.missing if mask is None else mask & ~prepared.missing
+        shifts = [one for one in (prepared.shifts, planes.get("shift")) if one is not None]
+        z = planes["defocus"] / self._chirp_per_metre + focus if planes else None
+        zoom, turn = planes["warp"].T if planes and self._settings.electrons else (None, None)
+        sine = optics.condenser if optics else None
+        return Result(
+            phase=solution.phase,
+            converged=solution.converged,
+            iterations=solution.iterations,
+            residual=solution.residual,
+            method=solution.method,
+            mask=mask,
+            flux=planes.get("flux"),
+            intensity=solution.intensity,
+            wavelength=self.wavelength,
+            regularization=2 * np.pi * self._pixel / solution.cutoff**0.5
+            if solution.cutoff
+            else None,
+            focus=focus + solution.focus / self._chirp_per_metre,
+            shifts=np.sum(shifts, axis=0) if shifts else None,
+            error=solution.error if solution.errors else None,
+            pixel_size=self.pixel_size,
+            z=self._cone.distances(z) if self._cone and z is not None else z,
+            condenser_na=None if sine is None else sine * self._index,
+            gain=solution.gain,
+            misfit=solution.misfit,
+            magnification=None if zoom is None else np.exp(zoom),
+            rotation=turn,
+            spherical_aberration=optics.spherical / optics.spherical_per_cs * self._pixel
+            if optics
+            else None,
+            detector_blur=max(optics.blur, 0) ** 0.5 * self._prepare.binning if optics else None,
+            _warm_start=solution.warm_start and solution.warm_start | {"plan": self._plan},
+        )
 
     def _image(self, values: ArrayLike, name: str, dtype: np.dtype[Any]) -> Array:
         """Return a number, or an image from before or after the crop, as a cropped image."""
@@ -316,15 +395,63 @@ def _absorption_per_phase(pure_phase: bool, delta_beta: float | None) -> float |
     return 1 / positive(delta_beta, "delta_beta")
 
 
+def _optional(value: float | None, name: str, unit: float = 1.0) -> float | None:
+    return None if value is None else finite(value, name) / unit
+
+
 def _is_auto(value: object, name: str) -> bool:
     return isinstance(value, str) and bool(one_of(value, ("auto",), name))
 
 
-def tie(images: ArrayLike, z: ArrayLike, **options: Any) -> Result:
+def tie(
+    images: ArrayLike,
+    z: ArrayLike,
+    *,
+    pixel_size: float | Sequence[float] | None = None,
+    wavelength: float | None = None,
+    energy: float | None = None,
+    voltage: float | None = None,
+    medium_index: float = 1.0,
+    method: str = "auto",
+    boundary: str = "neumann",
+    boundary_values: ArrayLike | None = None,
+    field_stop: str | ArrayLike | None = "auto",
+    regularization: str | float | None = "auto",
+    delta_beta: float | None = None,
+    pure_phase: bool = False,
+    dark: ArrayLike | None = None,
+    flat: ArrayLike | None = None,
+    crop: Sequence[Sequence[int]] | None = None,
+    register: bool = False,
+    saturation: float | None = None,
+    hot_pixels: bool = True,
+    focus: float | str = 0.0,
+    match_flux: bool | None = None,
+    iterations: int | None = None,
+    tolerance: float | None = None,
+    dtype: DTypeLike = "float64",
+    threads: int | None = None,
+    objective_na: float | None = None,
+    condenser_na: float | Sequence[float] | None = None,
+    source: ArrayLike | None = None,
+    source_distance: ArrayLike | None = None,
+    calibrate: bool = True,
+    level: bool | ArrayLike = False,
+    binning: int = 1,
+    valid: ArrayLike | None = None,
+    warm_start: bool | Result = False,
+    spherical_aberration: float | None = None,
+    spherical_waves: float | None = None,
+    beam_tilt: Sequence[float] | None = None,
+    detector_blur: float | None = None,
+) -> Result:
     """Recover the phase from through-focus images (..., planes, ny, nx) at positions `z`.
 
-    Takes the keyword options of `TieSolver`; `pixel_size` and `wavelength` are needed.
+    `TieSolver` explains the options; `pixel_size` is needed.
     """
+    options = {name: value for name, value in locals().items() if name not in ("images", "z")}
+    if pixel_size is None:
+        raise TypeError("tie needs pixel_size, in metres and in the object's plane")
     planes = numeric(z, "z").size
     stacks = _numbers(images, planes)
     if stacks.ndim < 2:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 
 from .._arrays import Array
@@ -12,7 +14,9 @@ def _offsets(shape: tuple[int, ...], aspect: float) -> tuple[Array, Array]:
     return np.float32(aspect) * y[:, None], x
 
 
-def unwarped(image: Array, zoom: float, turn: float, aspect: float) -> tuple[Array, Array]:
+def unwarped(
+    image: Array, zoom: float, turn: float, aspect: float, order: Literal[1, 3] = 3
+) -> tuple[Array, Array]:
     """Undo a magnification by exp(zoom) and a turn from +x towards +y.
 
     `aspect` is a pixel's height over its width. Also returns which pixels lay inside the frame.
@@ -24,7 +28,7 @@ def unwarped(image: Array, zoom: float, turn: float, aspect: float) -> tuple[Arr
     places = np.array([(cosine * y + sine * x) / aspect, cosine * x - sine * y])
     half = np.reshape(image.shape, (2, 1, 1)) / 2
     inside = (np.abs(places) <= half).all(axis=0)
-    return ndimage.map_coordinates(image, places + half - 0.5, mode="nearest"), inside
+    return ndimage.map_coordinates(image, places + half - 0.5, order=order, mode="nearest"), inside
 
 
 def warp_slopes(images: Array, aspect: float) -> Array:

@@ -9,10 +9,18 @@ from .rates import intensity_rate, phase_rate
 from .sensors import filter_phase, frame, misfit_and_gradient, transfer_phase
 from .spectral import mirror_multiply, multiply
 from .star_images import ray_image, seeing_image, wave_image
-from .through_focus import defocused_image, paganin_phase, weak_object_transfer
+from .through_focus import (
+    background_penalty,
+    defocused_image,
+    paganin_phase,
+    stack_images,
+    stack_misfit,
+    weak_object_transfer,
+)
 from .transport import tie_exact, tie_teague, tie_uniform
 
 __all__ = [
+    "background_penalty",
     "camera_frame",
     "defocused_image",
     "filter_phase",
@@ -26,6 +34,8 @@ __all__ = [
     "ray_image",
     "seeing_image",
     "sensor_image",
+    "stack_images",
+    "stack_misfit",
     "subdivide",
     "tie_exact",
     "tie_teague",

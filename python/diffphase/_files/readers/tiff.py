@@ -22,7 +22,7 @@ from ..stack import ReadOptions, Stack, StoredArray, raw_array
 from . import imagej
 from .logged_damage import refusing_damage
 from .ome import Description, read_description
-from .tiff_gaps import Gaps, find_gaps, is_absent
+from .tiff_gaps import UnwrittenParts, find_gaps, is_absent
 from .tiff_metadata import read_metadata
 from .tiff_micro_manager import stated_by_micro_manager
 from .tiff_series import Pages, find_pages
@@ -55,7 +55,7 @@ def _open(path: Path, resources: ExitStack) -> tuple[Any, Description, list[Path
     return file, ome, [master] if master else []
 
 
-def _page_reader(file: Any, pages: Pages, gaps: Gaps) -> Callable[[int], Array]:
+def _page_reader(file: Any, pages: Pages, gaps: UnwrittenParts) -> Callable[[int], Array]:
     series, page_shape = pages.series, pages.first.shape
 
     @functools.lru_cache(maxsize=1)

@@ -36,7 +36,7 @@ def _unwritten(page: Any) -> Array:
 
 
 @dataclass(frozen=True)
-class Gaps:
+class UnwrittenParts:
     """What is known of them when the file is opened."""
 
     dtype: np.dtype[Any]
@@ -64,7 +64,7 @@ def _markers(page: Any) -> tuple[float, ...]:
     return (-1, -2) if page.dtype.kind == "i" and "pilatus" in camera else ()
 
 
-def find_gaps(pages: Pages) -> Gaps:
+def find_gaps(pages: Pages) -> UnwrittenParts:
     """Looks at all pages only in the kinds of file that are written piece by piece."""
     first, series, absent = pages.first, pages.series, None
     listed = [first]
@@ -77,4 +77,4 @@ def find_gaps(pages: Pages) -> Gaps:
     markers = _markers(first)
     dtype = with_room_for_nan(first.dtype) if is_sparse or markers else first.dtype
     note = "some of its tiles were never written, so those pixels are missing (NaN)"
-    return Gaps(dtype, absent, markers, (note,) * is_sparse)
+    return UnwrittenParts(dtype, absent, markers, (note,) * is_sparse)

@@ -2,26 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._arrays import Array
 from .geometry import Defocus
-from .optics import Optics
+from .optics import ImagingOptics
 
 _SAMPLES = 1 << 15
 _DRIFTED = 0.2  # of the change with z is a sideways move
-
-
-class Signs(NamedTuple):
-    """What the change of the images with z shows besides a phase's curvature."""
-
-    bend: float
-    """Its departure from a straight line, beyond the noise, over the line itself."""
-    drifted: bool
-    visible: bool
-    """Whether it exceeds the noise at all."""
 
 
 def _mean_product(first: Array, second: Array) -> float:
@@ -35,8 +23,11 @@ def _variance_beyond_noise(lines: Array) -> tuple[float, float]:
     return shared, _mean_product(lines, lines) - shared
 
 
-def read_signs(images: Array, defocus: Defocus) -> Signs:
-    """Look at a sample of the rows of two or more planes."""
+def read_signs(images: Array, defocus: Defocus) -> tuple[float, bool]:
+    """Tell how far the images' change with z departs from a straight line, and if they drift.
+
+    It looks at a sample of the rows of two or more planes.
+    """
     count, step = len(images), -(-images[0].size // _SAMPLES)
     above, rows, below = (images[:, k : k + images.shape[1] - 2 : step] for k in range(3))
     scales = 1 / (rows.mean(axis=(1, 2), dtype=float) + 1e-300)
@@ -50,7 +41,7 @@ def read_signs(images: Array, defocus: Defocus) -> Signs:
     signal, noise = _variance_beyond_noise(slope)
     chance = 4 / np.sqrt(slope.size)
     if signal <= chance * noise + 1e-24:
-        return Signs(0.0, drifted=False, visible=False)
+        return 0.0, False
     bend = 0.0
     if count > 2:
         departure = scales[:, None, None] * rows - mean - along[:, None, None] * slope
@@ -63,12 +54,10 @@ def read_signs(images: Array, defocus: Defocus) -> Signs:
     overlap = np.array([_mean_product(move, slope[:, 1:-1]) for move in moves])
     products = [[_mean_product(first, second) for first in moves] for second in moves]
     explained = overlap @ np.linalg.lstsq(products, overlap)[0]
-    return Signs(
-        float(np.sqrt(bend / signal)), bool(explained > _DRIFTED * signal + chance**2 * noise), True
-    )
+    return float(np.sqrt(bend / signal)), bool(explained > _DRIFTED * signal + chance**2 * noise)
 
 
-def rim_error(images: Array, phase: Array) -> float:
+def edge_error(images: Array, phase: Array) -> float:
     """Estimate the rms error of taking the frame's edge for a mirror, if objects cross it."""
     sides = (images, images[:, ::-1], images.swapaxes(1, 2), images.swapaxes(1, 2)[:, ::-1])
     if min(phase.shape) < 8:
@@ -92,13 +81,13 @@ def noise_error(spectrum: Array, noise: float, cutoff: float, pixels: int) -> fl
     return float(np.sqrt((noise**2 * kept**2 @ gain + lost) / pixels))
 
 
-def aperture_response(optics: Optics, defocus: Defocus, eigenvalue: Array) -> Array:
+def aperture_response(optics: ImagingOptics, defocus: Defocus, eigenvalue: Array) -> Array:
     """Return the share of a weak phase that a derivative finds at these eigenvalues."""
     contrast = -2 * optics.blurred(defocus.chirps, np.sqrt(eigenvalue) / (2 * np.pi)).imag
     return np.asarray(defocus.slope_weights @ contrast / eigenvalue)
 
 
-def lost_share(spectrum: Array, noise: float, optics: Optics, defocus: Defocus) -> float:
+def lost_share(spectrum: Array, noise: float, optics: ImagingOptics, defocus: Defocus) -> float:
     """Estimate the share of a phase that the derivative lost, from the result's spectrum."""
     eigenvalue, power, gain = np.reshape(spectrum, (-1, 3)).T
     power = np.maximum(power - 1.5 * noise**2 * gain, 0)

@@ -162,7 +162,11 @@ def lose_a_worker(client, has_begun):
 def test_the_command_survives_a_lost_worker(client, sensor, tmp_path):
     phases = pupil_phases(300)
     np.save("cube.npy", sensor.measure(phases))
-    thread, losses = lose_a_worker(client, lambda: bool(list(tmp_path.glob("*.part"))))
+
+    def is_writing():  # A slow run's draft is renamed.
+        return any(tmp_path.glob("*.part")) or any(tmp_path.glob("*unfinished*"))
+
+    thread, losses = lose_a_worker(client, is_writing)
     succeed(f"wfs cube.npy --sensor sensor.toml -o out.npy --scheduler {client.scheduler.address}")
     thread.join()
     assert losses == [True]

@@ -111,9 +111,12 @@ def test_a_warm_start_is_reproducible(batch):
         dp.tie(batch[2], 2 * Z, warm_start=first, **OPTICS)
 
 
-def test_ctrl_c_ends_the_fits_of_other_threads():
+def test_ctrl_c_ends_the_fits_of_other_threads(request):
     stacks = np.tile(photographed(cells(), 3 * Z), (4, 1, 5, 5))
     solver = dp.TieSolver(stacks.shape[-2:], 3 * Z, threads=2, tolerance=1e-9, **OPTICS)
+    # A test run in the background starts with the signal ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     threading.Timer(0.5, signal.pthread_kill, (threading.get_ident(), signal.SIGINT)).start()
     started = time.monotonic()
     with pytest.raises(KeyboardInterrupt):

@@ -18,6 +18,8 @@ _GROUPS = 96  # of rings, for a search
 _BROAD = 12  # cycles a frame
 # Of the absorption. A true aberration explains most of it, the phase's own errors only a part.
 _LEFT_OVER = 0.35
+_FAINTEST = 0.03  # of the object's power: less absorption than this is not worth explaining
+_DETAIL = 0.999  # of the slope's variance
 
 
 def more_absorption(
@@ -51,6 +53,9 @@ def aberrations(grid: PaddedGrid, x: Array, modes: Array, resolved: Array) -> Ar
         np.bincount(groups, grid.product(x[a], x[b]) * (radius > 0))
         for a, b in ((0, 0), (1, 1), (0, 1))
     )
+    # Beyond the object's own detail, exact images hold nothing but the fit's errors.
+    slopes = np.cumsum(phase * np.arange(len(phase)) ** 2)
+    counts *= slopes <= _DETAIL * slopes[-1]
     weights, found = counts / (phase + absorption + 1e-300), np.zeros(len(modes))
     if counts.sum() < _GROUPS:
         return found
@@ -71,7 +76,7 @@ def aberrations(grid: PaddedGrid, x: Array, modes: Array, resolved: Array) -> Ar
             best = trials[np.argmin(absorbed(trials))]
         if is_favoured(squares := float(absorbed(best)), least):
             found[:count], least = best, squares
-    return found * (least < _LEFT_OVER * whole)
+    return found * (least < _LEFT_OVER * whole and whole > _FAINTEST * counts.sum())
 
 
 def without_aberration(grid: PaddedGrid, x: Array, pupil_phase: Array) -> Array:

@@ -234,10 +234,10 @@ def test_amplitude_masks_read_the_tilt_from_their_totals(method):
     arms = [dp.Shape.from_transmission(grey_edge, axis=k, side=s) for k in (0, 1) for s in (1, -1)]
     sensor = dp.Sensor(dp.Grid((48, 48), 1 / 20), arms, pupil, wrap=False)
     phase = np.tensordot([0.2, -0.1, 0.15], dp.zernike_modes(pupil, 4)[1:], 1)
-    frames = sensor.measure([phase] * 4, photons=1e6, seed=0)
+    frames = sensor.measure([phase] * 4, photons=1e7, seed=0)
     result = dp.Reconstructor(sensor, method).solve(frames)
     assert max(relative_error(found, phase, pupil) for found in result.phase) < 0.1
-    assert result.flux == pytest.approx(1e6 / pupil.sum(), rel=0.02)
+    assert result.flux == pytest.approx(1e7 / pupil.sum(), rel=0.02)
 
 
 def test_phase_masks_may_differ_in_throughput():

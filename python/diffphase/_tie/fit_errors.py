@@ -38,6 +38,7 @@ def error_budget(
     broad = radius * reach < 0.1
     # The images absorb most of what the model lacks, so the residual is only a sample of it.
     unexplained = math.sqrt(_left(stack, estimate).mean() / (stack.linear.signal + 1e-30))
+    unexplained /= 3.5 if _is_source_guessed(stack) else 1
     rim = np.concatenate([phase[0], phase[-1], phase[:, 0], phase[:, -1]])
     # Without a background, what lies beyond the frame decides, unless its light reaches far in.
     unheld = 0.7 * (background.roughness - FLATTEST) * size * min((5 / reach) ** 2, 1)
@@ -57,6 +58,11 @@ def error_budget(
         / 1.5,
         "condenser": _condenser_error(stack, optics, chirps, power, size),
     }
+
+
+def _is_source_guessed(stack: StackFit) -> bool:
+    """A disc that stands for another source leaves much unexplained, but harms the phase little."""
+    return stack.settings.optics.condenser is None and bool(stack.linear.optics.condenser)
 
 
 def _rms(values: Array) -> float:
@@ -99,7 +105,7 @@ def unexplained_planes(stack: StackFit, estimate: StackEstimate) -> tuple[Diagno
         return (Diagnostic("not-converged", text),)
     shown = (2 * estimate.data.roots + stack.model.residuals).var(axis=(1, 2))
     odd = np.flatnonzero((left > _UNEXPLAINED**2 * (shown + noise)) & (left > 4 * np.median(left)))
-    if not odd.size:
+    if not odd.size or _is_source_guessed(stack):
         return ()
     text = (
         f"plane {', '.join(map(str, odd))} does not show what the others imply; "
